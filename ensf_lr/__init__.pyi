@@ -1,4 +1,6 @@
-from .cycle import Assimilation, assimilate
+from .cycle.estimation import Unknown, add_unknowns
+from .cycle.loop import Assimilation, assimilate
+from .cycle.result import Result
 from .diagnostics.calibration import normalised_innovations, rank_histogram, spread_against_error
 from .diagnostics.ensemble_scores import crps
 from .dynamics.base import Dynamics
@@ -16,7 +18,6 @@ from .errors import (
     InputError,
     LostTruthWarning,
 )
-from .estimation import Unknown, add_unknowns
 from .filters.base import Filter, Problem
 from .filters.inflation import Inflated
 from .filters.kalman.enkf import EnKF
@@ -27,13 +28,12 @@ from .filters.particle import ParticleFilter
 from .filters.score.ensf import EnSF
 from .filters.score.ensf_lr import EnSFLR
 from .filters.serial.serial_ensf_lr import SerialEnSFLR
+from .geometry.coordinates import Coordinates
 from .io.inputs import read_ensemble, read_observations, read_truth
 from .io.results import open_result
 from .observations.model import ObservationModel
 from .observations.operators import Abs, Arctan, Identity, Intensity, Linear, Power
-from .result import Result
 from .runtime.compiler import compilation
-from .runtime.coordinates import Coordinates
 from .runtime.shard import DistributedShard
 from .twin.experiment import TwinExperiment
 from .twin.starts import ClimatologyStart, GaussianStart

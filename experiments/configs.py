@@ -6,10 +6,10 @@ from typing import Any
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from ensf_lr.app.assemble import Setup, assemble
+from ensf_lr.app.build.assemble import Setup, assemble
 from ensf_lr.app.config import CONF
 from ensf_lr.app.job import Job
-from ensf_lr.app.ranks import choose_device
+from ensf_lr.app.launch.ranks import choose_device
 
 
 def job_of(*overrides: str) -> Job:

@@ -16,8 +16,9 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors"},
     {"runtime"},
-    {"dynamics", "observations", "diagnostics"},
-    {"filters", "estimation", "measurements", "result"},
+    {"observations", "diagnostics"},
+    {"geometry"},
+    {"dynamics", "filters"},
     {"cycle"},
     {"twin", "io"},
     {"plotting"},
@@ -42,7 +43,6 @@ def test_imports_point_one_way():
             assert top not in ("hydra", "omegaconf") or part == "app", path
             if top == "ensf_lr" and rest and rest[0] != part:
                 assert LEVEL[rest[0]] < LEVEL[part], (path, rest)
-                assert (part, rest[0]) != ("filters", "dynamics"), path
 
 
 @pytest.mark.parametrize("name", ensf_lr.__all__)

@@ -15,9 +15,9 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from ensf_lr.app.config import CONF, explain
+from ensf_lr.app.launch.dispatch import task
 from ensf_lr.app.outcome import Interrupted, JobFailed
 from ensf_lr.app.resolvers import register_resolvers
-from ensf_lr.app.task import task
 from ensf_lr.errors import InputError
 
 _sweep_folders: list[Path] = []
@@ -36,7 +36,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, Interrupted.raise_from_signal)
     try:
         if sys.argv[1:2] == ["summarize"]:
-            from ensf_lr.app.summarize import summarize_command
+            from ensf_lr.app.commands.summarize import summarize_command
 
             summarize_command(sys.argv[2:])
         else:
@@ -61,7 +61,7 @@ def _run_hydra() -> None:
         hydra.main(str(CONF), "config", version_base="1.3")(task)()
     finally:
         if _sweep_folders:
-            from ensf_lr.app.summarize import summarize_sweep
+            from ensf_lr.app.commands.summarize import summarize_sweep
 
             summarize_sweep(_sweep_folders.pop())
 

@@ -5,7 +5,7 @@ import re
 
 from omegaconf import OmegaConf
 
-from ensf_lr.app.slots import count_slots
+from ensf_lr.app.launch.slots import count_slots
 
 _LONGEST_NAME = 120
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
+from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import like, register
-from ensf_lr.runtime.coordinates import Coordinates
 from ensf_lr.runtime.randomness import normal_like
 
 

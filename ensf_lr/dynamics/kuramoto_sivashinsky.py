@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.dynamics.ode import count_steps
+from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.runtime import checks
-from ensf_lr.runtime.coordinates import Coordinates
 
 
 class KuramotoSivashinsky(Dynamics):

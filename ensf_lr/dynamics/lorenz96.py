@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ensf_lr.dynamics.ode import ODE
+from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import like, register
-from ensf_lr.runtime.coordinates import Coordinates
 
 _LONG_RING = 128
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ensf_lr.dynamics import rk4
 from ensf_lr.dynamics.base import Dynamics, checked_state
-from ensf_lr.dynamics.solvers import CLASSICAL_RK4, check_method, solve
+from ensf_lr.dynamics.steppers import rk4
+from ensf_lr.dynamics.steppers.solvers import CLASSICAL_RK4, check_method, solve
 from ensf_lr.runtime import checks
 
 

@@ -7,10 +7,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.cycle import WORKING_COPIES
+from ensf_lr.cycle.loop import WORKING_COPIES
+from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.dynamics.base import Dynamics, forecast_with
 from ensf_lr.errors import DivergenceError, InputError
-from ensf_lr.measurements import Measurement
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.randomness import stream

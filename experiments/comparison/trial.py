@@ -4,7 +4,7 @@ import math
 import warnings
 
 import ensf_lr as da
-from ensf_lr.app.modules import build_filter
+from ensf_lr.app.build.modules import build_filter
 from experiments.comparison.problems import PROBLEMS
 from experiments.configs import job_of, setup_of
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from ensf_lr.app.commands.run import execute
 from ensf_lr.app.config import check_keys
-from ensf_lr.app.execute import execute
 from experiments.configs import job_of
 
 COMMAND = [sys.executable, "-m", "ensf_lr"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
-from ensf_lr.app.slots import count_cores, share_of_cores
+from ensf_lr.app.launch.slots import count_cores, share_of_cores
 from ensf_lr.io.settings import Setting
 from ensf_lr.io.summary import write_summary
 from tests.app.support import COMMAND, TINY, metrics, run, succeed, wait_for
@@ -98,7 +98,7 @@ def test_a_users_text_stays_text_in_a_spreadsheet(tmp_path):
 
 def test_no_two_running_jobs_share_a_simulated_gpu(tmp_path):
     job = (
-        "import pathlib, sys, time; from ensf_lr.app.slots import gpu_slot\n"
+        "import pathlib, sys, time; from ensf_lr.app.launch.slots import gpu_slot\n"
         "with gpu_slot(pathlib.Path(sys.argv[1]), 2) as gpu:\n"
         "    start = time.time(); time.sleep(float(sys.argv[2])); print(gpu, start, time.time())"
     )

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ensf_lr.errors import InputError
 from ensf_lr.filters.localization.tapers import TAPERS
+from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
-from ensf_lr.runtime.coordinates import Coordinates
 
 T = TypeVar("T")
 

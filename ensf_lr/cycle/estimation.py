@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
+from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
-from ensf_lr.runtime.coordinates import Coordinates
 from ensf_lr.runtime.randomness import normal_like, stream
 
 M = TypeVar("M", bound=nn.Module)

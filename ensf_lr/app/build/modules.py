@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.app.instantiate import blaming, build, call
+from ensf_lr.app.build.instantiate import blaming, build, call
 from ensf_lr.app.job import Job
+from ensf_lr.cycle.estimation import Unknown, add_unknowns
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
-from ensf_lr.estimation import Unknown, add_unknowns
 from ensf_lr.filters.inflation import Inflated
 from ensf_lr.filters.localization.localization import Localization
+from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime.coordinates import Coordinates
 
 _SLICE = re.compile(r"(\d*):(\d*)(?::([1-9]\d*))?")
 

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from ensf_lr.app import ranks
-from ensf_lr.app.assemble import Setup, assemble
-from ensf_lr.app.folder import RunFolder
+from ensf_lr.app.build.assemble import Setup, assemble
+from ensf_lr.app.folder.resume import Progress
+from ensf_lr.app.folder.run_folder import RunFolder
+from ensf_lr.app.folder.store import store
 from ensf_lr.app.job import Job
+from ensf_lr.app.launch import ranks
 from ensf_lr.app.outcome import Interrupted, JobFailed, deferred_signals, uninterrupted
-from ensf_lr.app.resume import Progress
-from ensf_lr.app.store import store
-from ensf_lr.cycle import Assimilation
+from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.compiler import compilation

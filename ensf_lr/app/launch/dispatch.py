@@ -10,11 +10,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from ensf_lr.app import slots, worker
+from ensf_lr.app.commands.report import full_report, one_line
 from ensf_lr.app.config import check_keys, check_not_shadowed
 from ensf_lr.app.job import Job
+from ensf_lr.app.launch import slots, worker
 from ensf_lr.app.outcome import JobFailed
-from ensf_lr.app.report import full_report, one_line
 from ensf_lr.errors import InputError
 
 
@@ -24,7 +24,7 @@ def task(composed: DictConfig) -> None:
     if hydra.mode == RunMode.MULTIRUN:
         _run_in_sweep(job, hydra)
         return
-    from ensf_lr.app.execute import execute  # Late, because it imports torch.
+    from ensf_lr.app.commands.run import execute  # Late, because it imports torch.
 
     metrics = execute(job)
     if metrics is not None:

@@ -10,10 +10,10 @@ import xarray as xr
 import yaml
 
 import ensf_lr
-from ensf_lr.app.assemble import Setup
+from ensf_lr.app.build.assemble import Setup
+from ensf_lr.app.folder.resume import Progress
 from ensf_lr.app.job import Job
-from ensf_lr.app.resume import Progress
-from ensf_lr.cycle import Assimilation
+from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.window import average
 from ensf_lr.io.metrics import METRICS
 from ensf_lr.io.results import RESULT, open_result, write_result

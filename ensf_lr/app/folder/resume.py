@@ -4,8 +4,8 @@ import sys
 import time
 from typing import Any
 
-from ensf_lr.app.folder import REMEDY, RunFolder
-from ensf_lr.cycle import Assimilation
+from ensf_lr.app.folder.run_folder import REMEDY, RunFolder
+from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.recorder import Series
 from ensf_lr.errors import InputError
 from ensf_lr.io.checkpoint import load_checkpoint, save_checkpoint

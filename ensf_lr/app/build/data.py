@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from ensf_lr.app.job import Job
+from ensf_lr.cycle.measurements import ArrayMeasurements
 from ensf_lr.errors import InputError
 from ensf_lr.io.inputs import TimeSeries, read_ensemble, read_observations, read_truth
-from ensf_lr.measurements import ArrayMeasurements
 from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import memory

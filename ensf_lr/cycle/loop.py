@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.cycle.estimation import AugmentedModel
+from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements, checked_truth
+from ensf_lr.cycle.result import Result, join_blocks
 from ensf_lr.diagnostics.innovations import LostTruthMonitor, gross_errors
 from ensf_lr.diagnostics.recorder import Cycle, Recorder, Series
 from ensf_lr.dynamics.base import Dynamics, forecast_with
 from ensf_lr.errors import DivergenceError, DivergenceWarning, InputError
-from ensf_lr.estimation import AugmentedModel
 from ensf_lr.filters.base import Problem, check_filter, run_filter
-from ensf_lr.measurements import ArrayMeasurements, Measurement, Measurements, checked_truth
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.result import Result, join_blocks
 from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.compiler import Mode, check_mode, compilation, current_mode
 from ensf_lr.runtime.randomness import stream

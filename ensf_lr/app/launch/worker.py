@@ -22,7 +22,9 @@ from ensf_lr.app.job import Job
 from ensf_lr.app.outcome import Interrupted, JobFailed
 
 # The current folder stays off the front of the path, where a user's file could hide a library.
-_START = "import sys; sys.path[:] = sys.argv[1:]; from ensf_lr.app.worker import serve; serve()"
+_START = (
+    "import sys; sys.path[:] = sys.argv[1:]; from ensf_lr.app.launch.worker import serve; serve()"
+)
 
 _children: list["subprocess.Popen[str]"] = []
 
@@ -44,7 +46,7 @@ def run_isolated(job: Job) -> dict[str, Any]:
         _dismiss()
         raise
     if not line:
-        from ensf_lr.app.folder import RunFolder
+        from ensf_lr.app.folder.run_folder import RunFolder
 
         message = f"its process died with exit code {_dismiss()}"
         RunFolder(Path(job.folder), job.record()).note_failure(message)
@@ -91,7 +93,7 @@ def serve() -> None:
 
 
 def _answer(job: Job) -> dict[str, Any]:
-    from ensf_lr.app.execute import execute
+    from ensf_lr.app.commands.run import execute
 
     try:
         return {"metrics": execute(job)}

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.app import data
-from ensf_lr.app.instantiate import blaming, build
+from ensf_lr.app.build import data
+from ensf_lr.app.build.instantiate import blaming, build
+from ensf_lr.app.build.modules import build_filter, build_module, build_observation, with_unknowns
 from ensf_lr.app.job import Job
-from ensf_lr.app.modules import build_filter, build_module, build_observation, with_unknowns
-from ensf_lr.app.ranks import shard_of
+from ensf_lr.app.launch.ranks import shard_of
+from ensf_lr.cycle.measurements import Measurements
 from ensf_lr.diagnostics.window import Window
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import check_filter
-from ensf_lr.measurements import Measurements
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.shard import Shard

@@ -1,0 +1,1 @@
+"""What `ensf-lr` can be asked to do."""

@@ -1,0 +1,1 @@
+"""Where a job runs: ranks, GPU slots and worker processes."""

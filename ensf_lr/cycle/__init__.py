@@ -1,0 +1,1 @@
+"""The forecast–analysis loop, and what goes into and out of it."""

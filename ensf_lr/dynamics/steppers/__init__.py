@@ -1,0 +1,1 @@
+"""Time steppers for models that are given by a tendency."""

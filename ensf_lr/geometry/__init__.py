@@ -1,0 +1,1 @@
+"""Where things lie: coordinates and distances, neighbours, grids and interpolation."""
