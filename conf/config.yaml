@@ -23,6 +23,9 @@ twin:
   cycles: null
   interval: 1.0
   observe_at_start: true
+  share: null
+  redraw: null
+  dynamics: {}
 
 data:
   observations: null
@@ -35,6 +38,10 @@ data:
   decimal: null
   encoding: null
   variable: null
+  variables: null
+  member_dim: null
+  types: null
+  max_quality: null
 
 localization:
   half_width: null
@@ -45,6 +52,13 @@ localization:
 inflation:
   factor: 1.0
   relaxation: 0.0
+  adaptive: null
+
+bounds: {}
+
+smoother:
+  lag: null
+  rounds: null
 
 estimate:
   dynamics: {}

@@ -5,5 +5,6 @@ std: 0.1
 covariance: null
 distribution: gaussian
 df: null
+period: null
 reads: null
 positions: null

@@ -207,7 +207,7 @@ class Assimilation:
             self.flush()
 
     def _forecast_and_analyse(self, measurement: Measurement) -> Cycle:
-        time, y, std, truth = measurement
+        time, y, std, truth, _ = measurement
         observe = self.observe if std is None else self.observe.with_std(std)
         forecast, predicted = self._forecast(time)
         y = used = observe.checked_values(y, predicted)

@@ -15,6 +15,7 @@ class Measurement(NamedTuple):
     y: Tensor
     std: Tensor | None = None
     truth: Tensor | None = None
+    observe: ObservationModel | None = None  # This time's own network, if it changes.
 
 
 class Measurements(Protocol):

@@ -20,8 +20,11 @@ class Problem(NamedTuple):
         ensemble: The `(members, state)` forecast.
         predicted: H of each member, `(members, p)`.
         y: The `(p,)` observations, NaN where missing.
-        climate_std: Each component's spread in the ensemble that the run began with, if the filter
-            is part of a run.
+        climate_std: Each column's climatological spread, if the filter is part of a run.
+        copies: Under a smoother, the number of states that lie side by side in `ensemble`. The
+            first is the forecast, and only it is observed. The others are from earlier times.
+        round, rounds: Under a smoother, the observations are used `rounds` times, and `likelihood`
+            is raised to the power 1 / `rounds`. `round` counts from 0.
     """
 
     ensemble: Tensor
@@ -32,6 +35,9 @@ class Problem(NamedTuple):
     generator: torch.Generator | None
     shard: Shard = WHOLE
     climate_std: Tensor | None = None
+    copies: int = 1
+    round: int = 0
+    rounds: int = 1
 
 
 class Filter(nn.Module):

@@ -80,7 +80,7 @@ class TwinExperiment:
         """Return the `(cycles, p)` observations and the `(cycles, state)` truth."""
         size = 4 * 8 * len(self.times) * len(self._truth)
         memory.require(size, self._truth.device, "the truth", "lower cycles")
-        _, observations, _, truth = zip(*self.starting_at(0), strict=True)
+        _, observations, _, truth, _ = zip(*self.starting_at(0), strict=True)
         return torch.stack(observations), torch.stack(truth)
 
     def starting_at(self, cycle: int) -> Iterator[Measurement]:

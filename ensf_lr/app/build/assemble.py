@@ -146,5 +146,5 @@ def _twin(
         dtype=like.dtype,
         device=like.device,
         shard=shard,
-        **twin,
+        **{key: twin[key] for key in ("cycles", "interval", "observe_at_start")},
     )

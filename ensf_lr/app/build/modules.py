@@ -53,9 +53,10 @@ def build_filter(job: Job, model: nn.Module, ensemble: Tensor) -> nn.Module:
     if config["localization"]["half_width"] is not None:
         extra["localization"] = _localization(config["localization"], model, ensemble)
     method = build_module("filter", config["filter"], job, ensemble, **extra)
-    if config["inflation"] == {"factor": 1, "relaxation": 0}:
+    inflation = {key: value for key, value in config["inflation"].items() if value is not None}
+    if inflation == {"factor": 1, "relaxation": 0}:
         return method
-    return call("inflation", Inflated, {"filter": method, **config["inflation"]})
+    return call("inflation", Inflated, {"filter": method, **inflation})
 
 
 def with_unknowns(
