@@ -4,23 +4,11 @@ import statistics
 import warnings
 from collections.abc import Iterable
 
-from torch import Tensor
-
 from ensf_lr.errors import LostTruthWarning
-from ensf_lr.runtime.shard import Shard
 
 # For a consistent filter with one observation a cycle, a median of 10 ratios passes 6 about
 # once in ten million cycles.
 _WINDOW, _LOST_RATIO = 10, 6.0
-
-
-def gross_errors(
-    y: Tensor, predicted: Tensor, noise_std: Tensor, threshold: float, shard: Shard
-) -> Tensor:
-    """Return which observations lie over `threshold` standard deviations from their forecast."""
-    mean = shard.mean(predicted)
-    variance = shard.variance(predicted - mean) + noise_std.to(mean).square()
-    return (y - mean).abs() > threshold * variance.sqrt()
 
 
 class LostTruthMonitor:

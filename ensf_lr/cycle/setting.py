@@ -1,0 +1,80 @@
+"""Checks of a run's arguments, made before any long work."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ensf_lr.cycle.measurements import Measurements
+from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.errors import InputError
+from ensf_lr.filters.base import check_filter
+from ensf_lr.observations.model import ObservationModel
+from ensf_lr.runtime import checks, memory
+from ensf_lr.runtime.shard import Shard
+
+# A cycle holds about this many copies of the ensemble at its peak.
+WORKING_COPIES = 10
+
+
+def check_setting(
+    model: Any, observe: Any, filter: Any, ensemble: Tensor, shard: Shard, differentiable: bool
+) -> None:
+    for name, value, kind in (
+        ("model", model, nn.Module),
+        ("observe", observe, ObservationModel),
+        ("filter", filter, nn.Module),
+    ):
+        if not isinstance(value, kind):
+            raise InputError(f"{name} must be an instance of {kind.__name__}, got {value!r:.60}")
+    if isinstance(ensemble, Tensor):
+        size = WORKING_COPIES * ensemble.numel() * ensemble.element_size()
+        memory.require(size, ensemble.device, "a cycle with this ensemble", "use fewer members")
+    checks.ensemble(ensemble)
+    if isinstance(model, Dynamics):
+        model.check_state(ensemble)
+    check_filter(filter, ensemble, observe, shard)
+    if checks.flag("differentiable", differentiable):
+        if not getattr(filter, "differentiable", True):
+            raise InputError(
+                f"differentiable needs EnKF, ETKF, EnSF or EnSFLR, not {type(filter).__name__}"
+            )
+        if shard.ranks > 1:
+            raise InputError("differentiable cannot be combined with a shard")
+
+
+def kept_cycles(keep_members: bool | Iterable[int]) -> frozenset[int] | None:
+    """Return the numbers of the cycles to keep, or None for all."""
+    if isinstance(keep_members, bool):
+        return None if keep_members else frozenset()
+    if not isinstance(keep_members, Iterable):
+        raise InputError(f"keep_members must be true, false or cycle numbers, got {keep_members!r}")
+    cycles = list(keep_members)
+    return frozenset(checks.indices("keep_members", cycles).tolist() if cycles else ())
+
+
+def check_times(model: nn.Module, now: float | None, times: Sequence[float]) -> None:
+    """Raise unless the model can go from `now` through `times`."""
+    if now is not None and len(times):
+        if times[0] < now:
+            raise InputError(f"start_time {now:g} is after the first time, {times[0]:g}")
+        times = [now, *times]
+    if isinstance(model, Dynamics):
+        model.check_times(times)
+
+
+def check_measurements(
+    measurements: Measurements,
+    observe: ObservationModel,
+    ensemble: Tensor,
+    dim: int,
+    kept: frozenset[int] | None,
+) -> None:
+    with torch.no_grad():
+        measurements.check(observe, observe(ensemble[:2]).shape[1], dim)
+    if kept and max(kept) >= len(measurements.times):
+        raise InputError(
+            f"keep_members is out of range: it has cycle {max(kept)}, but the run has "
+            f"{len(measurements.times)} cycles"
+        )
