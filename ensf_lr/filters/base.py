@@ -48,12 +48,15 @@ class Filter(nn.Module):
         differentiable: Whether gradients of the analysis are right.
         gaussian_only: Whether the filter assumes Gaussian observation noise.
         independent_only: Whether it needs a diagonal R.
+        smoothable: Whether it honours `Problem.copies`, and takes the noise from
+            `Problem.likelihood` alone.
     """
 
     shardable = False
     differentiable = False
     gaussian_only = False
     independent_only = False
+    smoothable = False
 
     def forward(
         self,

@@ -1,6 +1,6 @@
 """Distance-based localization."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
+from ensf_lr.filters.localization.surroundings import Surroundings
 from ensf_lr.filters.localization.tapers import TAPERS
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.model import ObservationModel
@@ -21,12 +22,18 @@ class Localization:
 
     Args:
         coordinates: Where the state components lie, such as `model.coordinates`.
-        half_width: c. Every taper is zero beyond a distance of 2c.
+        half_width: c. Every taper is zero beyond a distance of 2c. One number covers all axes of a
+            box, and on the sphere the horizontal alone, in km. A mapping such as
+            `{"horizontal": 500, "depth": 50}` gives each direction its own, and the taper is then
+            taken at √Σ (distance / c)². A direction that is left out or None is not localized.
         taper: "gaspari_cohn", "gaussian", "wendland", "triangular" or "boxcar".
     """
 
     def __init__(
-        self, coordinates: Coordinates | None, half_width: float, taper: str = "gaspari_cohn"
+        self,
+        coordinates: Coordinates | None,
+        half_width: float | Mapping[str, float | None],
+        taper: str = "gaspari_cohn",
     ) -> None:
         if not isinstance(coordinates, Coordinates):
             raise InputError(
@@ -34,30 +41,63 @@ class Localization:
                 f"the model; got {coordinates!r:.60}"
             )
         self.coordinates = coordinates
-        self.half_width = checks.number("half_width", half_width, above=0)
+        self.half_width: Any = (
+            dict(half_width)
+            if isinstance(half_width, Mapping)
+            else checks.number("half_width", half_width, above=0)
+        )
         self.taper = checks.choice("taper", taper, TAPERS)
+        self._half_widths()
+        self._surroundings: Surroundings | None = None
 
-    @property
-    def reach(self) -> float:
-        """The distance beyond which the weight is zero."""
-        return self.half_width * (1 if self.taper == "boxcar" else 2)
+    def surroundings(self) -> Surroundings:
+        """Return the state's spatial index: the same object until anything here is changed."""
+        settings = self.coordinates, self._half_widths(), checks.choice("taper", self.taper, TAPERS)
+        if self._surroundings is None or not self._surroundings.made_from(*settings):
+            self._surroundings = Surroundings(*settings)
+        return self._surroundings
 
     def weights(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Return the taper between positions that broadcast."""
-        distance = np.nan_to_num(self.coordinates.distance(start, end), nan=0.0)
-        return TAPERS[self.taper](distance / self.half_width)
+        around = self.surroundings()
+        return around.between(around.metric.embed(start), around.metric.embed(end))
 
     def dense(self, rows: np.ndarray, columns: np.ndarray, ensemble: Tensor) -> Tensor:
         """Return the taper between every pair of positions, on the ensemble's device."""
         return torch.from_numpy(self.weights(rows[:, None], columns)).to(ensemble.device)
 
     def state_positions(self, ensemble: Tensor) -> np.ndarray:
+        """Return the components' positions, checked to be as many as the ensemble's columns."""
         if len(self.coordinates) != ensemble.shape[1]:
             raise InputError(
                 f"localization has coordinates for {len(self.coordinates)} components, but the "
                 f"state has {ensemble.shape[1]}"
             )
         return self.coordinates.positions
+
+    def _half_widths(self) -> dict[int, float]:
+        """Return the half-width of each dimension that is localized."""
+        coordinates = self.coordinates
+        if not isinstance(self.half_width, Mapping):
+            width = checks.number("half_width", self.half_width, above=0)
+            return dict.fromkeys(range(2 if coordinates.sphere else len(coordinates.axes)), width)
+        directions = coordinates.directions
+        widths: dict[int, float] = {}
+        for name, width in self.half_width.items():
+            axes = directions[checks.choice("a direction of half_width", name, directions)]
+            if width is None:
+                continue
+            if twice := widths.keys() & axes:
+                raise InputError(f"half_width is given twice along {coordinates.axes[min(twice)]}")
+            widths |= dict.fromkeys(axes, checks.number(f"half_width.{name}", width, above=0))
+        if not widths:
+            raise InputError(f"half_width needs a number for one of {', '.join(directions)}")
+        return widths
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which the weight is zero, along the first localized direction."""
+        return self.surroundings().radius
 
     def observation_positions(self, observe: ObservationModel, ensemble: Tensor) -> np.ndarray:
         """Return the stated positions, or else the centre of what each observation reads."""
@@ -107,7 +147,7 @@ class PlanCache:
         ensemble: Tensor,
         build: Callable[[], T],
     ) -> T:
-        settings = None if localization is None else tuple(vars(localization).values())
+        settings = None if localization is None else localization.surroundings()
         key = (settings, observe.footprint(ensemble), ensemble.dtype, ensemble.device)
         if key != self._key:
             self._key = self._plan = None  # Free the old tables before building new ones.

@@ -9,10 +9,10 @@ Taper = Callable[[np.ndarray], np.ndarray]
 
 def gaspari_cohn(r: np.ndarray) -> np.ndarray:
     """The fifth-order piecewise rational function of Gaspari and Cohn (1999)."""
-    inner = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    inner = 1 + r * r * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     far = np.clip(r, 1, 2)
     # In factored form the outer branch is exactly zero at 2 and never negative.
-    outer = np.square(np.square(2 - far)) * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    outer = np.square(np.square(2 - far)) * ((far + 2) / 12 - 1 / 24 / far)
     return np.where(r < 1, inner, outer)
 
 

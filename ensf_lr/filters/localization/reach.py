@@ -1,0 +1,199 @@
+"""The taper between observations and components, which every localized filter works from."""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ensf_lr.errors import InputError
+from ensf_lr.filters.localization.localization import Localization
+from ensf_lr.filters.localization.surroundings import Surroundings, spread_over
+from ensf_lr.observations.model import ObservationModel
+
+T = TypeVar("T")
+
+_PAIRS_AT_ONCE = 2**17
+_FEW_PAIRS = 2**14
+
+
+class Reach:
+    """The sparse `(p, columns)` taper, computed on demand.
+
+    An observation's weight with a component is the largest that any of its sites has: its stated
+    position, or else every component that it reads. Without any, it reaches everything.
+
+    Args:
+        sites: Embedded points, those of observation j being `sites[starts[j] : starts[j + 1]]`.
+        own: The component that each observation reads alone, or −1. It gets weight 1. None if the
+            sites see to that.
+        copies: How many states lie side by side in the columns.
+
+    Attributes:
+        unplaced: The columns that have no position, and so weight 1 with every observation.
+    """
+
+    def __init__(
+        self,
+        surroundings: Surroundings,
+        sites: np.ndarray,
+        starts: np.ndarray,
+        own: np.ndarray | None = None,
+        copies: int = 1,
+    ) -> None:
+        self.surroundings, self.sites, self.starts = surroundings, sites, starts
+        self.own, self.copies = own, copies
+        self.shape = len(starts) - 1, copies * len(surroundings.points)
+        self.unplaced = np.flatnonzero(np.tile(~surroundings.placed, copies))
+        self._kept: dict[Hashable, Any] = {}
+
+    @classmethod
+    def of_components(cls, surroundings: Surroundings, components: np.ndarray) -> "Reach":
+        """Return the reach of observations that each read one of `components`."""
+        return cls(surroundings, surroundings.points[components], np.arange(len(components) + 1))
+
+    def repeated(self, copies: int) -> "Reach":
+        """Return the reach of these observations into `copies` states."""
+        parts = self.surroundings, self.sites, self.starts, self.own
+        return self if copies == 1 else self.keep(copies, lambda: Reach(*parts, copies))
+
+    def keep(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return what `build` makes of this reach. It is built once, and goes with the reach."""
+        if key not in self._kept:
+            with torch.inference_mode(False):
+                self._kept[key] = build()
+        return self._kept[key]
+
+    @cached_property
+    def typical(self) -> int:
+        """About how many entries a row has."""
+        if len(self.sites) == self.shape[0] and not np.isnan(self.sites).any():
+            return self.copies * self.surroundings.typical
+        sample = spread_over(self.shape[0])
+        return max(1, self.rows(sample).nnz // len(sample))
+
+    def rows(self, observations: np.ndarray) -> sparse.csr_array:
+        """Return the weights of some observations with the columns that have a position."""
+        parts = [rows for _, rows in self.in_pieces(observations)]
+        if not parts:
+            return sparse.csr_array((0, self.shape[1]))
+        return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+    def in_pieces(self, observations: np.ndarray) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
+        """Yield consecutive parts of `observations` with their rows, in bounded memory."""
+        observations = np.asarray(observations)
+        if not len(observations):
+            return
+        size = len(self.surroundings.points)
+        pairs = np.diff(self.starts[np.stack([observations, observations + 1])], axis=0)[0]
+        pairs = pairs * self.surroundings.typical
+        # For a wide observation, it is cheaper that each component looks for its nearest site.
+        wide = pairs > 4 * size + _FEW_PAIRS
+        piece = pairs.cumsum() // _PAIRS_AT_ONCE
+        cuts = np.flatnonzero((piece[1:] != piece[:-1]) | wide[1:] | wide[:-1]) + 1
+        for start, end in zip([0, *cuts], [*cuts, len(observations)], strict=True):
+            part = observations[start:end]
+            if wide[start]:
+                rows = sparse.csr_array(self.surroundings.strongest(self._sites_of(part)[0])[None])
+            else:
+                rows = self._around(part)
+            if self.own is not None:
+                rows = _with_ones(rows, self.own[part])
+            yield part, rows if self.copies == 1 else sparse.hstack([rows] * self.copies, "csr")
+
+    def reached(self, observations: np.ndarray) -> np.ndarray:
+        """Return which columns have a positive weight with at least one of `observations`."""
+        reached = self.surroundings.strongest(self._sites_of(observations)[0]) > 0
+        if self.own is not None:
+            own = self.own[observations]
+            reached[own[own >= 0]] = True
+        return np.tile(reached | ~self.surroundings.placed, self.copies)
+
+    def _sites_of(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = self.starts[observations]
+        counts = self.starts[observations + 1] - first
+        places = (first - counts.cumsum() + counts).repeat(counts) + np.arange(counts.sum())
+        return self.sites[places], counts
+
+    def _around(self, observations: np.ndarray) -> sparse.csr_array:
+        sites, counts = self._sites_of(observations)
+        weights = self.surroundings.around(sites)
+        if len(sites) == len(observations):
+            return weights
+        starts = weights.indptr[np.concatenate([[0], counts.cumsum()])]
+        shape = len(observations), weights.shape[1]
+        return _largest_of_repeats(sparse.csr_array((weights.data, weights.indices, starts), shape))
+
+
+class ReachCache:
+    """Keeps a reach for as long as the localization and the network stay the same."""
+
+    def __init__(self) -> None:
+        self._key: Any = None
+        self._reach: Reach | None = None
+
+    def get(
+        self,
+        localization: Localization,
+        observe: ObservationModel,
+        ensemble: Tensor,
+        copies: int = 1,
+    ) -> Reach:
+        """Return the reach into an ensemble of `copies` states, of which the first is observed."""
+        state = ensemble if copies == 1 else ensemble[:, : ensemble.shape[1] // copies]
+        localization.state_positions(state)
+        key = localization.surroundings(), observe.footprint(ensemble)
+        if self._reach is None or key != self._key:
+            self._reach = None  # Free the old tables before building new ones.
+            self._reach = _build(localization, key[0], key[1].reads, observe, ensemble)
+            self._key = key
+        return self._reach.repeated(copies)
+
+
+def _build(
+    localization: Localization,
+    surroundings: Surroundings,
+    reads: sparse.csr_array,
+    observe: ObservationModel,
+    ensemble: Tensor,
+) -> Reach:
+    size, counts = reads.shape[0], np.diff(reads.indptr)
+    read = observe.components(ensemble).cpu().numpy()[reads.indices]
+    placed = surroundings.placed[read]
+    if observe.positions is not None:
+        stated = localization.coordinates.checked(observe.positions)
+        if len(stated) != size:
+            raise InputError(f"positions has {len(stated)} rows, but there are {size} observations")
+        own, alone = np.full(size, -1), counts == 1
+        own[alone] = np.where(placed, read, -1)[reads.indptr[:-1][alone]]
+        sites = surroundings.metric.embed(stated)
+        return Reach(surroundings, sites, np.arange(size + 1), own if alone.any() else None)
+    # A parameter that an observation reads beside the state does not widen its reach.
+    starts = np.concatenate([[0], placed.cumsum()])[reads.indptr]
+    sites, nowhere = surroundings.points[read[placed]], starts[1:] == starts[:-1]
+    if nowhere.any():
+        sites = np.insert(sites, starts[:-1][nowhere], np.nan, axis=0)
+        starts[1:] += nowhere.cumsum()
+    return Reach(surroundings, sites, starts)
+
+
+def _largest_of_repeats(matrix: sparse.csr_array) -> sparse.csr_array:
+    height, width = matrix.shape
+    keys = np.arange(height).repeat(np.diff(matrix.indptr)) * width + matrix.indices
+    order = keys.argsort(kind="stable")  # It merges runs that are sorted already.
+    keys = keys[order]
+    first = np.flatnonzero(np.diff(keys, prepend=-1))
+    starts = keys[first].searchsorted(np.arange(height + 1) * width).astype(np.int32)
+    largest = np.maximum.reduceat(matrix.data[order], first)
+    return sparse.csr_array((largest, matrix.indices[order[first]], starts), matrix.shape)
+
+
+def _with_ones(rows: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:
+    """Set one entry of each row to 1, except where `columns` is negative."""
+    given = columns >= 0
+    starts = np.concatenate([[0], given.cumsum()], dtype=np.int32)
+    ones = np.ones(starts[-1]), columns[given].astype(np.int32), starts
+    return rows.maximum(sparse.csr_array(ones, rows.shape))

@@ -1,0 +1,70 @@
+"""Distances in a box or on the sphere, in a form that a tree can search."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+EARTH_RADIUS = 6371.0  # km
+
+
+class Metric:
+    """The root of the summed squares of stretched distances, along dimensions both points have.
+
+    `embed` moves points to a flat space, where the sphere takes the first three columns. A straight
+    line there is never longer than the distance, so a search by straight lines misses nothing.
+
+    Args:
+        stretch: The factor of each dimension that counts.
+        period: Each dimension's period, or None.
+        sphere: Whether dimensions 0 and 1 are latitude and longitude.
+
+    Attributes:
+        radius: That of the embedded sphere, or 0 if there is none.
+        box: The period of each embedded column, or 0.
+    """
+
+    def __init__(
+        self, stretch: dict[int, float], period: Sequence[float | None], sphere: bool
+    ) -> None:
+        self.radius = EARTH_RADIUS * stretch.get(0, 0.0) if sphere else 0.0
+        self._straight = [axis for axis in sorted(stretch) if not (sphere and axis < 2)]
+        self._stretch = np.array([stretch[axis] for axis in self._straight])
+        self._curved = 3 if self.radius else 0
+        periods = [(period[axis] or 0.0) * stretch[axis] for axis in self._straight]
+        self.box = np.array([0.0] * self._curved + periods)
+
+    def embed(self, points: Any) -> np.ndarray:
+        """Return `(..., dimensions)` points in the flat space. NaN stays NaN."""
+        points = np.asarray(points, dtype=float)
+        flat = np.empty((*points.shape[:-1], len(self.box)))
+        flat[..., self._curved :] = points[..., self._straight] * self._stretch
+        if self.radius:
+            lat, lon = np.radians(points[..., 0]), np.radians(points[..., 1] % 360)
+            flat[..., 0], flat[..., 1] = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)
+            flat[..., 2] = np.sin(lat)
+            flat[..., :3] *= self.radius
+        for column in np.flatnonzero(self.box):
+            length = self.box[column]
+            if ((flat[..., column] < 0) | (flat[..., column] >= length)).any():
+                flat[..., column] = flat[..., column] % length % length
+        return flat
+
+    def distance(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Return the distance between embedded points that broadcast."""
+        squared = np.zeros(np.broadcast_shapes(start.shape[:-1], end.shape[:-1]))
+        for column in range(len(self.box)):
+            gap = self.gap(start[..., column], end[..., column], column)
+            squared += np.fmax(gap * gap, 0)  # NaN becomes 0.
+            if column + 1 == self._curved:
+                squared = np.square(self.arc(np.sqrt(squared)))
+        return np.sqrt(squared)
+
+    def gap(self, start: np.ndarray, end: np.ndarray, column: int) -> np.ndarray:
+        """Return the distance along one embedded column."""
+        gap = np.abs(end - start)
+        return np.minimum(gap, self.box[column] - gap) if self.box[column] else gap
+
+    def arc(self, chord: np.ndarray) -> np.ndarray:
+        diameter = 2 * self.radius
+        return diameter * np.arcsin(np.minimum(chord / diameter, 1))
