@@ -7,14 +7,15 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from ensf_lr.app.build.assemble import Setup, assemble
-from ensf_lr.app.config import CONF
+from ensf_lr.app.config import CONF, opened
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch.ranks import choose_device
 
 
 def job_of(*overrides: str) -> Job:
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        config: Any = OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
+        composed = compose("config", [opened(override) for override in overrides])
+    config: Any = OmegaConf.to_container(composed, resolve=True)
     config["names"] = {"experiment": None, "filter": None}
     return Job(config, folder="", cwd=str(Path.cwd()), overridden=[])
 

@@ -1,5 +1,6 @@
 """Checks of the composed config that need no torch."""
 
+import copy
 import difflib
 import re
 from collections.abc import Collection, Mapping
@@ -14,12 +15,35 @@ from ensf_lr.errors import InputError
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 MODULES = ("dynamics", "observation", "filter")  # Their classes know their keys.
+# Mappings whose entries the user names.
+OPEN_KEY = r"(?:bounds|twin\.dynamics|(?:localization\.half_width|data\.types)(?=\.))(?:\.[^=,]+)?"
 
 
 @cache
 def _base() -> dict[str, Any]:
     base = yaml.safe_load((CONF / "config.yaml").read_bytes())
     return {key: value for key, value in base.items() if key not in ("defaults", "hydra")}
+
+
+def with_optional_keys(config: Mapping[str, Any], known: Any = None) -> dict[str, Any]:
+    """Add the keys that are off by default, which a config written for an earlier release lacks."""
+    filled = dict(config)
+    for key, default in (_base() if known is None else known).items():
+        if isinstance(default, dict) and isinstance(filled.get(key), dict):
+            filled[key] = with_optional_keys(filled[key], default)
+        elif filled.get(key) is None and _is_off(default):
+            filled[key] = copy.deepcopy(default)
+    return filled
+
+
+def _is_off(default: Any) -> bool:
+    return all(map(_is_off, default.values())) if isinstance(default, dict) else default is None
+
+
+def opened(override: str) -> str:
+    """Let an override name an entry of an open mapping with or without Hydra's `+`."""
+    found = re.fullmatch(rf"\+*({OPEN_KEY}=.*)", override, re.DOTALL)
+    return f"++{found[1]}" if found else override
 
 
 def check_keys(config: Mapping[str, Any]) -> None:

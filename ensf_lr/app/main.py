@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from ensf_lr.app.config import CONF, explain
+from ensf_lr.app.config import CONF, explain, opened
 from ensf_lr.app.launch.dispatch import task
 from ensf_lr.app.outcome import Interrupted, JobFailed
 from ensf_lr.app.resolvers import register_resolvers
@@ -54,7 +54,7 @@ def main() -> None:
 def _run_hydra() -> None:
     register_resolvers()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to `main`.
-    sys.argv[1:] = _overrides_last(sys.argv[1:])
+    sys.argv[1:] = _overrides_last([opened(argument) for argument in sys.argv[1:]])
     if os.environ.get("RANK", "0") != "0":
         sys.argv.append("hydra.run.dir=.")  # Hydra makes the folder, and only rank 0 needs one.
     try:

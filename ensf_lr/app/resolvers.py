@@ -5,6 +5,7 @@ import re
 
 from omegaconf import OmegaConf
 
+from ensf_lr.app.config import OPEN_KEY
 from ensf_lr.app.launch.slots import count_slots
 
 _LONGEST_NAME = 120
@@ -21,6 +22,7 @@ def job_folder(overrides: str) -> str:
     >>> job_folder("filter=enkf,seed=3")
     'filter=enkf,seed=3'
     """
+    overrides = re.sub(rf"\+\+(?={OPEN_KEY}=)", "", overrides)
     name = re.sub(r"[^\w.,=+-]", "_", overrides, flags=re.ASCII)[:_LONGEST_NAME]
     if name == overrides:
         return name or "default"

@@ -7,6 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ensf_lr.errors import InputError
+
 Moments = Callable[[], tuple[Tensor, Tensor]]
 
 # Up to this many elements, the time of a collective is that of its round trips.
@@ -37,6 +39,22 @@ class Shard:
     def any(self, condition: bool) -> bool:
         """Return whether `condition` holds on some rank."""
         return condition
+
+    def from_first(self, compute: Callable[[], Tensor], like: Tensor) -> Tensor:
+        """Return on every rank what rank 0 computes, which must have the shape of `like`.
+
+        For what ranks must agree on to the last bit, though their processors round differently.
+        """
+        if self.ranks == 1:
+            return compute()
+        try:
+            value = compute() if self.rank == 0 else torch.zeros_like(like)
+        except Exception:
+            self.any(True)
+            raise
+        if self.any(False):
+            raise InputError("rank 0 has failed; see its message")
+        return self.sum(value)
 
     def take(self, members: int) -> slice:
         """Return this rank's part of an ensemble of `members` members."""

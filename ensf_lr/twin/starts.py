@@ -13,9 +13,12 @@ from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.compiler import compilation, current_mode
 from ensf_lr.runtime.randomness import normal_like, stream
+from ensf_lr.runtime.shard import WHOLE, Shard
 
 # A step of this many numbers costs no more than a step of one small state.
 _FREE_BATCH, _MOST_CHAINS = 4000, 100
+# torch's CPU generator makes normals in groups of 16, so such pieces give the numbers of one draw.
+_NORMALS_AT_ONCE = 16 * 2**14
 
 
 def truth_compilation(calls: int) -> Any:
@@ -49,9 +52,9 @@ class ClimatologyStart:
         if self.settle is not None:
             checks.integer("settle", self.settle, at_least=0)
 
-    def draw(self, model: nn.Module, ensemble: Tensor, seed: int) -> Tensor:
-        """Fill the `(members, state)` tensor `ensemble`, and return the float64 truth."""
-        members, dim = ensemble.shape
+    def draw(self, model: nn.Module, ensemble: Tensor, seed: int, shard: Shard = WHOLE) -> Tensor:
+        """Fill `ensemble` with the members of `shard`, and return the float64 truth."""
+        members, dim = shard.count(ensemble), ensemble.shape[1]
         if members > self.steps:
             raise InputError(
                 f"cannot draw {members:,} members from {self.steps:,} spin-up steps; raise steps"
@@ -63,18 +66,19 @@ class ClimatologyStart:
 
         wanted = defaultdict(list)
         order = stream(seed, "ensemble", torch.device("cpu"))
-        for member, place in enumerate(
-            torch.randperm(self.steps, generator=order)[:members].tolist()
-        ):
+        places = torch.randperm(self.steps, generator=order)[:members]
+        # Every rank stops at the same steps, since the stops decide how the run rounds.
+        stops = (settle + places // chains).unique().tolist()
+        for member, place in enumerate(places[shard.take(members)].tolist()):
             wanted[settle + place // chains].append((member, place % chains))
         generator = stream(seed, "truth", ensemble.device)
         state = normal_like(ensemble.new_empty(chains, dim, dtype=torch.float64), generator)
         now = 0
-        for step in [*sorted(wanted), length]:
+        for step in [*stops, length]:
             with truth_compilation(length // max(1, step - now)):
                 span = (now - length) * dt, (step - length) * dt
                 state, now = forecast_with(model, state, *span, generator), step
-            if step < length:
+            if step in wanted:
                 rows, sources = zip(*wanted[step], strict=True)
                 ensemble[list(rows)] = state[list(sources)].to(ensemble.dtype)
         return state[0]
@@ -91,6 +95,7 @@ class GaussianStart:
         mean_spinup: Run the mean for this long first.
         truth_std: The truth's `std`, if it differs.
         truth_spinup: Run the truth alone for this long first.
+        around_truth: Centre the members on the truth, after its spin-up, rather than on `mean`.
     """
 
     mean: Any = 0.0
@@ -98,20 +103,21 @@ class GaussianStart:
     mean_spinup: float = 0.0
     truth_std: Any = None
     truth_spinup: float = 0.0
+    around_truth: bool = False
 
     def __post_init__(self) -> None:
         checks.number("mean_spinup", self.mean_spinup, at_least=0)
         checks.number("truth_spinup", self.truth_spinup, at_least=0)
+        checks.flag("around_truth", self.around_truth)
 
-    def draw(self, model: nn.Module, ensemble: Tensor, seed: int) -> Tensor:
-        """Fill the `(members, state)` tensor `ensemble`, and return the float64 truth."""
+    def draw(self, model: nn.Module, ensemble: Tensor, seed: int, shard: Shard = WHOLE) -> Tensor:
+        """Fill `ensemble` with the members of `shard`, and return the float64 truth."""
         dim, device = ensemble.shape[1], ensemble.device
-        mean = self._mean(model, dim).to(device)
         std = checks.scale("std", self.std).to(device)
         truth_std = std
         if self.truth_std is not None:
             truth_std = checks.scale("truth_std", self.truth_std, allow_zero=True).to(device)
-        for name, value in (("mean", mean), ("std", std), ("truth_std", truth_std)):
+        for name, value in (("std", std), ("truth_std", truth_std)):
             checks.fits(name, value, dim, "state components")
         generator = stream(seed, "truth", device)
 
@@ -119,9 +125,17 @@ class GaussianStart:
             with truth_compilation(1):
                 return forecast_with(model, state, -duration, 0.0, generator) if duration else state
 
-        mean = spun_up(mean.expand(1, dim), self.mean_spinup)
-        ensemble.normal_(generator=stream(seed, "ensemble", device)).mul_(std).add_(mean)
-        return spun_up(mean + truth_std * normal_like(mean, generator), self.truth_spinup)[0]
+        def mean_and_truth() -> Tensor:
+            mean = self._mean(model, dim).to(device)
+            checks.fits("mean", mean, dim, "state components")
+            mean = spun_up(mean.expand(1, dim), self.mean_spinup)
+            truth = spun_up(mean + truth_std * normal_like(mean, generator), self.truth_spinup)
+            return torch.cat([mean, truth])
+
+        mean, truth = shard.from_first(mean_and_truth, std.new_empty(2, dim))
+        _fill_with_normals(ensemble, stream(seed, "ensemble", device), shard)
+        ensemble.mul_(std).add_(truth if self.around_truth else mean)
+        return truth.clone()
 
     def _mean(self, model: nn.Module, dim: int) -> Tensor:
         if not isinstance(self.mean, str):
@@ -134,3 +148,21 @@ class GaussianStart:
                 f"mean is reference, but {type(model).__name__} has no reference_state"
             )
         return reference().double()
+
+
+def _fill_with_normals(own: Tensor, generator: torch.Generator, shard: Shard) -> None:
+    """Give `own` this rank's rows of one `(members, state)` draw, which is never held whole."""
+    members, dim = shard.count(own), own.shape[1]
+    rows, total = shard.take(members), members * dim
+    first, last = rows.start * dim, rows.stop * dim
+    flat = own.view(-1) if own.is_contiguous() else own.new_empty(own.numel())
+    start = 0
+    while start < last:
+        stop = total if total - start < 2 * _NORMALS_AT_ONCE else start + _NORMALS_AT_ONCE
+        piece = own.new_empty(stop - start).normal_(generator=generator)
+        low, high = max(start, first), min(stop, last)
+        if low < high:
+            flat[low - first : high - first] = piece[low - start : high - start]
+        start = stop
+    if not own.is_contiguous():
+        own.copy_(flat.view(own.shape))

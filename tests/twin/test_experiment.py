@@ -48,3 +48,62 @@ def test_a_size_that_cannot_fit_is_refused_before_allocating():
         da.TwinExperiment(
             da.Lorenz96(10**7), da.ObservationModel(std=1.0), members=10**7, cycles=1, interval=1
         )
+
+
+def short_twin(model=None, observe=None, **options):
+    options = {"members": 4, "cycles": 3, "interval": 0.05, "start": da.GaussianStart(), **options}
+    return da.TwinExperiment(
+        model or da.Lorenz96(), observe or da.ObservationModel(std=1.0), **options
+    )
+
+
+@pytest.mark.parametrize("redraw", [False, True])
+def test_a_share_of_the_components_is_observed(redraw):
+    observe = da.ObservationModel(da.Arctan(), range(0, 40, 2), torch.linspace(1e-6, 2e-6, 20))
+    twin = short_twin(observe=observe, share=0.25, redraw=redraw)
+    table, truth = twin.simulate()
+    seen = ~table.isnan()
+    assert seen.sum(1).tolist() == [5] * 3
+    assert len(seen.unique(dim=0)) == (3 if redraw else 1)
+    close(table[seen], truth[:, ::2].atan()[seen], 1e-5)
+    for cycle, step in enumerate(twin.starting_at(1), 1):
+        close(step.y, table[cycle, seen[cycle]], 0)
+        close(step.y, step.observe(step.truth), 1e-5)
+        close(step.observe.noise_std(), observe.std[seen[cycle]], 0)
+    other = short_twin(observe=observe, share=0.25, redraw=redraw, seed=1).simulate()[0]
+    assert not torch.equal(other.isnan(), ~seen)
+
+
+@pytest.mark.parametrize("dynamics", [{"forcing": 9}, da.Lorenz96(forcing=9.0)])
+def test_the_truth_runs_with_its_own_constants(dynamics):
+    model = da.Lorenz96()
+    truth = short_twin(model, dynamics=dynamics).simulate()[1]
+    close(da.Lorenz96(forcing=9.0)(truth[:-1], 0.0, 0.05), truth[1:], 1e-9)
+    assert model.forcing == 8
+
+
+def test_members_can_start_around_the_truth():
+    start = da.GaussianStart(std=0.5, truth_std=3.0, truth_spinup=0.3, around_truth=True)
+    twin = short_twin(start=start, members=1000)
+    errors = twin.ensemble - twin.simulate()[1][0]
+    assert errors.mean(0).abs().max() < 4 * 0.5 / 1000**0.5
+    assert errors.std() == pytest.approx(0.5, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"share": 0}, "share must be positive"),
+        ({"share": 25}, "share must be at most 1"),
+        ({"redraw": True}, "redraw needs a share"),
+        ({"dynamics": {"forsing": 9}}, "constants of Lorenz96 are .*forcing"),
+        ({"dynamics": da.Lorenz63()}, "gives the truth 3 components"),
+        (
+            {"share": 0.5, "observe": da.ObservationModel(da.Linear([[1.0, 1.0]]), [0, 1], 1.0)},
+            "one function to each component",
+        ),
+    ],
+)
+def test_a_twin_refuses_what_it_cannot_do(options, message):
+    with pytest.raises(da.InputError, match=message):
+        short_twin(**options)

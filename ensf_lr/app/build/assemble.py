@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ensf_lr.app.build import data
 from ensf_lr.app.build.instantiate import blaming, build
 from ensf_lr.app.build.modules import build_filter, build_module, build_observation, with_unknowns
+from ensf_lr.app.build.twin import TwinMeasurements, build_twin, check_no_twin
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch.ranks import shard_of
 from ensf_lr.cycle.measurements import Measurements
@@ -18,7 +19,7 @@ from ensf_lr.filters.base import check_filter
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.shard import Shard
-from ensf_lr.twin.experiment import TwinExperiment, draw_start, empty_ensemble, in_float64
+from ensf_lr.twin.experiment import draw_start, empty_ensemble, in_float64
 from ensf_lr.twin.starts import ClimatologyStart
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -59,7 +60,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
     members, dim = _ensemble_shape(job, model, given)
     shard = shard_of(members, device)
     with blaming("ensemble.size and dynamics.dim"):
-        ensemble = empty_ensemble(model, members, dim, dtype, device, shard.ranks)
+        ensemble = empty_ensemble(model, members, dim, dtype, device, shard)
     observe = build_observation(job, dim, like)
     _check_filter_early(job, model, observe, ensemble[:2].normal_(), shard)
 
@@ -70,21 +71,22 @@ def assemble(job: Job, device: torch.device) -> Setup:
     measurements: Measurements
     if config["data"]["observations"] is None:
         del ensemble
-        measurements = twin = _twin(job, model, observe, start, (members, dim), like, shard)
-        ensemble, start_time = twin.ensemble, 0.0
+        twin = build_twin(job, model, observe, start, (members, dim), like, shard)
+        measurements, ensemble, start_time = TwinMeasurements(twin), twin.ensemble, 0.0
+        if twin.network is not None:
+            observe = twin.network.at(0)[1]
     else:
+        check_no_twin(job)
         observed, truth = data.read_series(job)
         measurements, observe = data.measurements_from(job, observed, truth, observe, ensemble[:2])
         time_origin = observed.time_origin
         if given is None:
             with blaming("ensemble.start", vars(start)):
-                draw_start(start, in_float64(model, device), ensemble, seed)
+                draw_start(start, in_float64(model, device), ensemble, seed, shard)
     if given is not None:
-        ensemble.copy_(torch.from_numpy(given))
+        ensemble.copy_(torch.from_numpy(given[shard.take(members)]))
     with blaming("score", config["score"]):
         first_scored = window.first(measurements.times)
-    if shard.ranks > 1:
-        ensemble = ensemble[shard.take(members)].clone()
     model, observe, ensemble = with_unknowns(job, model, observe, ensemble, shard.rank)
     method = build_filter(job, model, ensemble)
     parts = model, observe, method, ensemble, shard, measurements
@@ -113,38 +115,3 @@ def _check_filter_early(
     """Try the filter's config on two members, so that a mistake need not wait for the spin-up."""
     model, observe, sample = with_unknowns(job, model, observe, sample, shard.rank)
     check_filter(build_filter(job, model, sample), sample, observe, shard)
-
-
-def _twin(
-    job: Job,
-    model: nn.Module,
-    observe: ObservationModel,
-    start: Any,
-    shape: tuple[int, int],
-    like: Tensor,
-    shard: Shard,
-) -> TwinExperiment:
-    config, twin = job.config, job.config["twin"]
-    if twin["cycles"] is None:
-        raise InputError(
-            f"experiment {config['names']['experiment']} needs data.observations=FILE, or "
-            "twin.cycles to simulate some"
-        )
-    for key in ("truth", "start_time", "time_unit", "time_origin", "variable"):
-        if config["data"][key] is not None:
-            raise InputError(f"data.{key} needs data.observations")
-    checks.integer("twin.cycles", twin["cycles"])
-    checks.number("twin.interval", twin["interval"], above=0)
-    checks.flag("twin.observe_at_start", twin["observe_at_start"])
-    return TwinExperiment(
-        model,
-        observe,
-        members=shape[0],
-        dim=shape[1],
-        start=start,
-        seed=config["seed"],
-        dtype=like.dtype,
-        device=like.device,
-        shard=shard,
-        **{key: twin[key] for key in ("cycles", "interval", "observe_at_start")},
-    )

@@ -17,12 +17,16 @@ _OPAQUE = ("builtins", "torch.nn.modules.module")
 
 
 @contextmanager
-def blaming(key: str, arguments: Collection[str] = ()) -> Iterator[None]:
-    """Put the config key before the message of an `InputError`."""
+def blaming(
+    key: str, arguments: Collection[str] = (), only_arguments: bool = False
+) -> Iterator[None]:
+    """Put the config key before the message of an `InputError`, or of one about its `arguments`."""
     try:
         yield
     except InputError as error:
         names_argument = re.split(r"[ \[]", str(error))[0] in arguments
+        if only_arguments and not names_argument:
+            raise
         raise InputError(f"{key}{'.' if names_argument else ': '}{error}") from error
 
 

@@ -11,7 +11,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ensf_lr.app.commands.report import full_report, one_line
-from ensf_lr.app.config import check_keys, check_not_shadowed
+from ensf_lr.app.config import check_keys, check_not_shadowed, with_optional_keys
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch import slots, worker
 from ensf_lr.app.outcome import JobFailed
@@ -33,6 +33,7 @@ def task(composed: DictConfig) -> None:
 
 def _job(composed: DictConfig, hydra: Any) -> Job:
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    config = with_optional_keys(config)
     check_keys(config)
     choices = dict(hydra.runtime.choices)
     sources = hydra.runtime.config_sources
