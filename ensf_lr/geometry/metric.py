@@ -52,19 +52,18 @@ class Metric:
 
     def distance(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Return the distance between embedded points that broadcast."""
-        squared = np.zeros(np.broadcast_shapes(start.shape[:-1], end.shape[:-1]))
-        for column in range(len(self.box)):
-            gap = self.gap(start[..., column], end[..., column], column)
-            squared += np.fmax(gap * gap, 0)  # NaN becomes 0.
-            if column + 1 == self._curved:
-                squared = np.square(self.arc(np.sqrt(squared)))
+        squared: Any = 0.0
+        for column, period in enumerate(self.box.tolist()):
+            gap = end[..., column] - start[..., column]
+            if period:
+                gap = np.abs(gap)
+                gap = np.minimum(gap, period - gap)
+            gap *= gap
+            if column >= self._curved:
+                squared = np.fmax(gap, 0) + squared  # NaN becomes 0.
+            elif column < 2:
+                squared = gap + squared
+            else:
+                sine = np.sqrt(np.fmax(gap + squared, 0)) * (0.5 / self.radius)
+                squared = np.square(np.arcsin(np.minimum(sine, 1)) * (2 * self.radius))
         return np.sqrt(squared)
-
-    def gap(self, start: np.ndarray, end: np.ndarray, column: int) -> np.ndarray:
-        """Return the distance along one embedded column."""
-        gap = np.abs(end - start)
-        return np.minimum(gap, self.box[column] - gap) if self.box[column] else gap
-
-    def arc(self, chord: np.ndarray) -> np.ndarray:
-        diameter = 2 * self.radius
-        return diameter * np.arcsin(np.minimum(chord / diameter, 1))

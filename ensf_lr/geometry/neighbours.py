@@ -1,17 +1,82 @@
 """Finding what lies nearby, in time and memory linear in the points and the pairs found."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ensf_lr.geometry.metric import Metric
 
 _SLACK = 1 + 1e-9  # so that rounding in the search never hides a point that lies at the radius
 
-Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]  # pairs per centre, their points, their distances
+
+class _Everywhere:
+    """The index of points that share no dimension with the centres, and so lie at distance zero."""
+
+    def __init__(self, points: np.ndarray, box: np.ndarray) -> None:
+        self.order = np.arange(len(points), dtype=np.int32)
+
+    def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        return np.full(len(centres), len(self.order)), np.tile(self.order, len(centres))
+
+    def closest(self, centres: np.ndarray, radius: float) -> list[np.ndarray]:
+        return [np.zeros(len(centres), dtype=int)]
+
+
+class _Line:
+    """In one dimension a sorted list is the tree, and what is near is one run of it."""
+
+    def __init__(self, points: np.ndarray, box: np.ndarray) -> None:
+        places, self.period = points[:, 0], box[0]
+        self.order = places.argsort(kind="stable").astype(np.int32)
+        self.ascending = bool((places[1:] >= places[:-1]).all())
+        self.places = places if self.ascending else places[self.order]
+
+    def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        size = len(self.places)
+        first = self._rank(centres[:, 0] - radius, "left")
+        counts = np.minimum(self._rank(centres[:, 0] + radius, "right") - first, size)
+        first %= size
+        # A run across the edge of a ring is listed from 0, which keeps it sorted.
+        across = np.maximum(first + counts - size, 0)
+        near = runs(np.stack([0 * first, first], 1), np.stack([across, counts - across], 1))
+        return counts, near if self.ascending else _sorted_runs(counts, self.order.take(near))
+
+    def closest(self, centres: np.ndarray, radius: float) -> list[np.ndarray]:
+        after = self.places.searchsorted(centres[:, 0])
+        return [self.order.take(side, mode="wrap") for side in (after - 1, after)]
+
+    def _rank(self, at: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
+        """Count the points below `at`, on a ring through as many turns as it takes."""
+        if not self.period:
+            return self.places.searchsorted(at, side)
+        turns, rest = np.divmod(at, self.period)
+        return self.places.searchsorted(rest, side) + turns.astype(int) * len(self.places)
+
+
+class _Tree:
+    def __init__(self, points: np.ndarray, box: np.ndarray) -> None:
+        boxsize = box if box.any() else None
+        self.tree = cKDTree(points, 32, compact_nodes=False, boxsize=boxsize)
+
+    @property
+    def order(self) -> np.ndarray:
+        return self.tree.indices.astype(np.int32)
+
+    def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        found = self.tree.query_ball_point(centres, radius, return_sorted=False)
+        counts = np.fromiter(map(len, found), int, len(found))
+        near = np.fromiter(chain.from_iterable(found), np.int32, counts.sum())
+        return counts, _sorted_runs(counts, near)
+
+    def closest(self, centres: np.ndarray, radius: float) -> list[np.ndarray]:
+        # Where there is none within the radius, any point shows as much.
+        return [self.tree.query(centres, distance_upper_bound=radius)[1] % self.tree.n]
+
+
+_Index = _Everywhere | _Line | _Tree
 
 
 class Neighbours:
@@ -25,37 +90,32 @@ class Neighbours:
     def __init__(self, metric: Metric, points: np.ndarray) -> None:
         self.metric, self.points = metric, points
         self._kinds = [(known, members) for known, members in _by_kind(points) if known]
-        self._indices: dict[tuple[int, tuple[int, ...]], _Everywhere | _Line | _Tree] = {}
+        self._indices: dict[tuple[int, tuple[int, ...]], _Index] = {}
 
-    def within(self, centres: np.ndarray, radius: float) -> sparse.csr_array:
-        """Return the `(centres, points)` distances up to `radius`, and perhaps a few beyond.
+    def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return how many points lie within `radius` of each centre, and those, each run sorted.
 
-        The indices are sorted, and a distance of zero is stored like any other.
+        A few may lie somewhat further.
         """
         found = []
-        for rows, members, index in self._searches(centres):
-            counts, near, distances = index.within(centres[rows], radius * _SLACK)
-            found.append((rows, counts, near if members is None else members[near], distances))
-        shape = len(centres), len(self.points)
-        if not found:
-            return sparse.csr_array(shape)
+        for rows, at, members, index in self._searches(centres):
+            counts, near = index.within(at, radius * _SLACK)
+            found.append((rows, counts, near if members is None else members[near]))
         if len(found) == 1:
-            _, counts, near, distances = found[0]
-            starts = np.concatenate([[0], counts.cumsum()], dtype=np.int32)
-            matrix = sparse.csr_array((distances, near, starts), shape)
-            matrix.sort_indices()
-            return matrix
-        every = np.arange(len(centres), dtype=np.int32)
-        parts = [(every[rows].repeat(counts), *rest) for rows, counts, *rest in found]
-        owners, near, distances = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((distances, (owners, near)), shape)
+            return found[0][1:]
+        every, keys = np.arange(len(centres)), [np.empty(0, dtype=int)]
+        keys += [(every[rows] << 32).repeat(counts) + near for rows, counts, near in found]
+        pairs = np.sort(np.concatenate(keys), kind="stable")
+        return np.bincount(pairs >> 32, minlength=len(centres)), pairs.astype(np.int32)
 
     def nearest(self, centres: np.ndarray, radius: float) -> np.ndarray:
-        """Return each centre's distance to the nearest point; beyond `radius` it may be inf."""
+        """Return each centre's distance to the nearest point, or any number beyond `radius`."""
         distances = np.full(len(centres), np.inf)
-        for rows, _, index in self._searches(centres):
-            found = index.nearest(centres[rows], radius * _SLACK)
-            distances[rows] = np.minimum(distances[rows], found)
+        for rows, at, members, index in self._searches(centres):
+            for near in index.closest(at, radius * _SLACK):
+                points = self.points.take(near if members is None else members[near], axis=0)
+                found = self.metric.distance(centres[rows], points)
+                distances[rows] = np.minimum(distances[rows], found)
         return distances
 
     def in_spatial_order(self) -> np.ndarray:
@@ -68,19 +128,39 @@ class Neighbours:
 
     def _searches(
         self, centres: np.ndarray
-    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray | None, "_Everywhere | _Line | _Tree"]]:
-        for asked, rows in _by_kind(centres):
+    ) -> Iterator[tuple[np.ndarray | slice, np.ndarray, np.ndarray | None, _Index]]:
+        for asked, chosen in _by_kind(centres):
+            rows = slice(None) if chosen is None else chosen
             for kind, (known, members) in enumerate(self._kinds):
                 shared = tuple(column for column in known if column in asked)
-                yield slice(None) if rows is None else rows, members, self._index(kind, shared)
+                yield rows, _along(centres[rows], shared), members, self._index(kind, shared)
 
-    def _index(self, kind: int, columns: tuple[int, ...]) -> "_Everywhere | _Line | _Tree":
+    def _index(self, kind: int, columns: tuple[int, ...]) -> _Index:
         if (kind, columns) not in self._indices:
             members = self._kinds[kind][1]
-            points = self.points if members is None else self.points[members]
+            points = _along(self.points if members is None else self.points[members], columns)
             index = (_Everywhere, _Line, _Tree)[min(len(columns), 2)]
-            self._indices[kind, columns] = index(self.metric, points, list(columns))
+            self._indices[kind, columns] = index(points, self.metric.box[list(columns)])
         return self._indices[kind, columns]
+
+
+def runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return `range(first, first + count)` for each pair, one after another."""
+    first, counts = first.ravel(), counts.ravel()
+    joined = (first - counts.cumsum() + counts).astype(np.int32).repeat(counts)
+    joined += np.arange(len(joined), dtype=np.int32)
+    return joined
+
+
+def _sorted_runs(counts: np.ndarray, near: np.ndarray) -> np.ndarray:
+    keys = (np.arange(len(counts)) << 32).repeat(counts)
+    keys += near
+    keys.sort()
+    return keys.astype(np.int32)
+
+
+def _along(points: np.ndarray, columns: tuple[int, ...]) -> np.ndarray:
+    return points if len(columns) == points.shape[1] else points[:, columns]
 
 
 def _by_kind(points: np.ndarray) -> list[tuple[tuple[int, ...], np.ndarray | None]]:
@@ -96,103 +176,3 @@ def _by_kind(points: np.ndarray) -> list[tuple[tuple[int, ...], np.ndarray | Non
         )
         for code in np.flatnonzero(np.bincount(codes))
     ]
-
-
-class _Everywhere:
-    """Points that share no dimension with the centres, and so lie at distance zero."""
-
-    def __init__(self, metric: Metric, points: np.ndarray, columns: list[int]) -> None:
-        self.order = np.arange(len(points), dtype=np.int32)
-
-    def within(self, centres: np.ndarray, radius: float) -> Pairs:
-        near = np.tile(self.order, len(centres))
-        return np.full(len(centres), len(self.order)), near, np.zeros(len(near))
-
-    def nearest(self, centres: np.ndarray, radius: float) -> np.ndarray:
-        return np.zeros(len(centres))
-
-
-class _Line:
-    """In one dimension a sorted list is the tree, and what is near is one run of it."""
-
-    def __init__(self, metric: Metric, points: np.ndarray, columns: list[int]) -> None:
-        self.metric, self.column = metric, columns[0]
-        places = points[:, self.column]
-        self.order = places.argsort(kind="stable").astype(np.int32)
-        self.sorted = bool((places[1:] >= places[:-1]).all())
-        self.places = np.ascontiguousarray(places) if self.sorted else places[self.order]
-
-    def within(self, centres: np.ndarray, radius: float) -> Pairs:
-        at = centres[:, self.column]
-        first = self._rank(at - radius, "left")
-        counts = np.minimum(self._rank(at + radius, "right") - first, len(self.places))
-        near = (first - counts.cumsum() + counts).astype(np.int32).repeat(counts)
-        near += np.arange(len(near), dtype=np.int32)
-        if first.min() < 0 or (first + counts).max() > len(self.places):
-            near %= len(self.places)
-        distances = self.metric.gap(at.repeat(counts), self.places.take(near), self.column)
-        return counts, near if self.sorted else self.order.take(near), distances
-
-    def nearest(self, centres: np.ndarray, radius: float) -> np.ndarray:
-        at = centres[:, self.column]
-        after = self.places.searchsorted(at)
-        left, right = (self.places.take(k, mode="wrap") for k in (after - 1, after))
-        return np.minimum(*(self.metric.gap(at, side, self.column) for side in (left, right)))
-
-    def _rank(self, at: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
-        """Count the points below `at`, on a ring through as many turns as it takes."""
-        if not (period := self.metric.box[self.column]):
-            return self.places.searchsorted(at, side)
-        turns, rest = np.divmod(at, period)
-        return self.places.searchsorted(rest, side) + turns.clip(-2, 2).astype(int) * len(
-            self.places
-        )
-
-
-class _Tree:
-    """A k-d tree, which measures along straight lines. On the sphere they are then bent."""
-
-    def __init__(self, metric: Metric, points: np.ndarray, columns: list[int]) -> None:
-        self.metric, self.columns = metric, columns
-        self.curved = bool(metric.radius) and columns[0] == 0
-        self.tree = self._build(points)
-
-    @property
-    def order(self) -> np.ndarray:
-        return self.tree.indices.astype(np.int32)
-
-    def within(self, centres: np.ndarray, radius: float) -> Pairs:
-        around = self._build(centres, leafsize=1)
-        pairs = around.sparse_distance_matrix(self.tree, radius, output_type="ndarray")
-        places = pairs["i"].astype(np.int32), pairs["j"].astype(np.int32)
-        distances = self._bent(pairs["v"], around.data, *places)
-        matrix = sparse.coo_array((distances, places), (around.n, self.tree.n))
-        # Going through columns sorts by counting, which pays once the pairs outnumber the points.
-        rows = (matrix.tocsc() if 4 * len(pairs) > self.tree.n else matrix).tocsr()
-        return np.diff(rows.indptr), rows.indices, rows.data
-
-    def nearest(self, centres: np.ndarray, radius: float) -> np.ndarray:
-        at = centres[:, self.columns]
-        distances, near = self.tree.query(at, distance_upper_bound=radius)
-        found = np.flatnonzero(near < self.tree.n)
-        distances[found] = self._bent(distances[found], at, found, near[found])
-        return distances
-
-    def _build(self, points: np.ndarray, leafsize: int = 16) -> cKDTree:
-        box = self.metric.box[self.columns]
-        chosen = points if len(self.columns) == points.shape[1] else points[:, self.columns]
-        return cKDTree(chosen, leafsize, boxsize=box if box.any() else None)
-
-    def _bent(
-        self, straight: np.ndarray, centres: np.ndarray, rows: np.ndarray, near: np.ndarray
-    ) -> np.ndarray:
-        if not self.curved:
-            return straight
-        if len(self.columns) == 3:
-            return self.metric.arc(straight)
-        upright = sum(
-            np.square(self.metric.gap(centres[:, k][rows], self.tree.data[:, k][near], column))
-            for k, column in enumerate(self.columns[3:], start=3)
-        )
-        chord = np.sqrt(np.maximum(np.square(straight) - upright, 0))
-        return np.sqrt(np.square(self.metric.arc(chord)) + upright)

@@ -12,11 +12,12 @@ from torch import Tensor
 from ensf_lr.errors import InputError
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.filters.localization.surroundings import Surroundings, spread_over
+from ensf_lr.geometry.neighbours import runs
 from ensf_lr.observations.model import ObservationModel
 
 T = TypeVar("T")
 
-_PAIRS_AT_ONCE = 2**17
+_PAIRS_AT_ONCE = 2**16
 _FEW_PAIRS = 2**14
 
 
@@ -88,8 +89,8 @@ class Reach:
         if not len(observations):
             return
         size = len(self.surroundings.points)
-        pairs = np.diff(self.starts[np.stack([observations, observations + 1])], axis=0)[0]
-        pairs = pairs * self.surroundings.typical
+        counts = self.starts[observations + 1] - self.starts[observations]
+        pairs = counts * self.surroundings.typical
         # For a wide observation, it is cheaper that each component looks for its nearest site.
         wide = pairs > 4 * size + _FEW_PAIRS
         piece = pairs.cumsum() // _PAIRS_AT_ONCE
@@ -115,8 +116,7 @@ class Reach:
     def _sites_of(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = self.starts[observations]
         counts = self.starts[observations + 1] - first
-        places = (first - counts.cumsum() + counts).repeat(counts) + np.arange(counts.sum())
-        return self.sites[places], counts
+        return self.sites.take(runs(first, counts), axis=0), counts
 
     def _around(self, observations: np.ndarray) -> sparse.csr_array:
         sites, counts = self._sites_of(observations)
@@ -193,7 +193,10 @@ def _largest_of_repeats(matrix: sparse.csr_array) -> sparse.csr_array:
 
 def _with_ones(rows: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:
     """Set one entry of each row to 1, except where `columns` is negative."""
-    given = columns >= 0
+    given, found = columns >= 0, rows.indices == columns.repeat(np.diff(rows.indptr))
+    rows.data[found] = 1
+    if found.sum() == given.sum():
+        return rows
     starts = np.concatenate([[0], given.cumsum()], dtype=np.int32)
     ones = np.ones(starts[-1]), columns[given].astype(np.int32), starts
     return rows.maximum(sparse.csr_array(ones, rows.shape))

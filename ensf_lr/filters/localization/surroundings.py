@@ -49,10 +49,7 @@ class Surroundings:
         return max(1, self.around(sample).nnz // max(1, len(sample)))
 
     def taper(self, distances: np.ndarray) -> np.ndarray:
-        weights = np.minimum(distances / self._half_width, 3.0).reshape(-1)
-        for start in range(0, len(weights), _IN_CACHE):
-            weights[start : start + _IN_CACHE] = self._taper(weights[start : start + _IN_CACHE])
-        return weights.reshape(np.shape(distances))
+        return self._taper(np.minimum(distances / self._half_width, 3.0))
 
     def between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Return the weights between points that broadcast."""
@@ -60,17 +57,27 @@ class Surroundings:
 
     def around(self, centres: np.ndarray) -> sparse.csr_array:
         """Return the `(centres, state)` weights of the placed components."""
-        weights = self.neighbours.within(centres, self.radius)
-        weights.data = self.taper(weights.data)
-        weights.eliminate_zeros()
-        return weights
+        counts, near = self.neighbours.within(centres, self.radius)
+        owners, weights = np.arange(len(centres)).repeat(counts), np.empty(len(near))
+        for start in range(0, len(near), _IN_CACHE):
+            part = slice(start, start + _IN_CACHE)
+            ends = centres.take(owners[part], axis=0), self.points.take(near[part], axis=0)
+            weights[part] = self.between(*ends)
+        starts = np.concatenate([[0], counts.cumsum()], dtype=np.int32)
+        matrix = sparse.csr_array((weights, near, starts), (len(centres), len(self.points)))
+        if not weights.all():
+            matrix.eliminate_zeros()
+        return matrix
 
     def strongest(self, centres: np.ndarray) -> np.ndarray:
         """Return each placed component's weight with the nearest of `centres`, and 0 for others."""
         if np.isnan(centres).all(1).any():
             return self.placed.astype(float)
-        distances = Neighbours(self.metric, centres).nearest(self.points, self.radius)
-        return self.taper(distances) * self.placed
+        search, weights = Neighbours(self.metric, centres), np.empty(len(self.points))
+        for start in range(0, len(weights), _IN_CACHE):
+            part = slice(start, start + _IN_CACHE)
+            weights[part] = self.taper(search.nearest(self.points[part], self.radius))
+        return weights * self.placed
 
     @staticmethod
     def _describe(coordinates: Coordinates, half_widths: dict[int, float], taper: str) -> tuple:
