@@ -1,6 +1,6 @@
-"""Readers of the user's observations, truth and ensemble: text tables, NumPy files and NetCDF."""
+"""Readers of the user's observations, truth and ensemble: tables, arrays, NetCDF and obs_seq."""
 
-from ensf_lr.io.inputs.readers import read_ensemble, read_observations, read_truth
+from ensf_lr.io.inputs.readers import read_ensemble, read_located, read_observations, read_truth
 from ensf_lr.io.inputs.series import TimeSeries
 
-__all__ = ["TimeSeries", "read_ensemble", "read_observations", "read_truth"]
+__all__ = ["TimeSeries", "read_ensemble", "read_located", "read_observations", "read_truth"]

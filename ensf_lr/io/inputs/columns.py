@@ -5,23 +5,26 @@ import re
 import numpy as np
 
 from ensf_lr.io.inputs import names
-from ensf_lr.io.inputs.dates import looks_like_date, parse_dates
-from ensf_lr.io.inputs.numbers import is_missing, looks_like_number
+from ensf_lr.io.inputs.numbers import looks_like_number
 from ensf_lr.io.inputs.series import Rows
-from ensf_lr.io.inputs.source import Source, shown
+from ensf_lr.io.inputs.source import Source
 from ensf_lr.io.inputs.table import Table
+from ensf_lr.io.inputs.time_columns import find_time, read_dates
 
-_COMPACT_DATE = re.compile(r"([12]\d{3}[01]\d[0-3]\d)((?:\d\d){0,3})")
-_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d")
 _INTEGER = re.compile(r"[+-]?\d+")
 
 
 def table_rows(table: Table, dayfirst: bool | None, expect_dates: bool) -> Rows:
-    time_columns = _time_columns(table)
-    others = [column for column in _data_columns(table, time_columns) if column not in time_columns]
-    index = _only_column(table, names.INDEX)
-    value = _only_column(table, names.VALUE) if index is not None else None
-    std = _only_column(table, names.STD)
+    parts = find_time(table, names.time_positions(table.header or []))
+    if not parts:
+        raise table.header_error(
+            f"no time column among {names.listed(table.header or [])}; name one 'time'"
+        )
+    time_columns = list(parts.values())
+    others = [column for column in data_columns(table, time_columns) if column not in time_columns]
+    index = only_column(table, names.INDEX)
+    value = only_column(table, names.VALUE) if index is not None else None
+    std = only_column(table, names.STD)
     labels = None
     if index is not None and value is not None:
         _refuse_unknown_numbers(table, [at for at in others if at not in (index, value, std)])
@@ -40,7 +43,7 @@ def table_rows(table: Table, dayfirst: bool | None, expect_dates: bool) -> Rows:
     if not value_columns:
         raise table.source.error("has one column, but needs a time and a value", row=0)
 
-    dates = _dates(table, time_columns, dayfirst, expect_dates)
+    dates = read_dates(table, parts, dayfirst, expect_dates)
     extras = [
         at for at in (time_columns[0] if dates is None else None, index, std) if at is not None
     ]
@@ -64,35 +67,14 @@ def table_members(table: Table) -> tuple[np.ndarray, Source]:
             f"has the time column {table.label(timed[0])}, but an ensemble has one member a row"
         )
     labels = set(names.positions(header, names.MEMBER | names.INDEX))
-    members = table.numbers([at for at in _data_columns(table, []) if at not in labels])
+    members = table.numbers([at for at in data_columns(table, []) if at not in labels])
     if table.header is None and _first_row_numbers_columns(table):
         assert table.source.lines is not None
         return members[1:], Source(table.source.path, table.source.lines[1:])
     return members, table.source
 
 
-def _time_columns(table: Table) -> list[int]:
-    """The time column, or a date column followed by its time of day."""
-    if table.header is None:
-        return [0]
-    found = names.time_positions(table.header)
-    if len(found) == 1:
-        return found
-    top = table.cells[0]
-    if not found:
-        if not table.is_named(0) and looks_like_date(top[0]):
-            return [0]  # a pandas DatetimeIndex without a name
-        raise table.header_error(
-            f"no time column among {names.listed(table.header)}; name one 'time'"
-        )
-    for date, clock in (found[:2], found[1::-1]):
-        if len(found) == 2 and looks_like_date(top[date]) and _TIME_OF_DAY.match(top[clock]):
-            return [date, clock]
-    several = names.listed([table.header[column] for column in found])
-    raise table.header_error(f"several time columns, {several}; keep one")
-
-
-def _data_columns(table: Table, time_columns: list[int]) -> list[int]:
+def data_columns(table: Table, time_columns: list[int]) -> list[int]:
     """All columns but the unnamed ones that are blank, or come first and label the rows."""
     columns: list[int] = []
     for column in range(table.cells.shape[1]):
@@ -106,7 +88,7 @@ def _data_columns(table: Table, time_columns: list[int]) -> list[int]:
     return columns
 
 
-def _only_column(table: Table, role: frozenset[str]) -> int | None:
+def only_column(table: Table, role: frozenset[str]) -> int | None:
     found = names.positions(table.header or [], role)
     if len(found) > 1:
         raise table.header_error(f"the column {table.label(found[0])} appears {len(found)} times")
@@ -130,29 +112,6 @@ def _refuse_unknown_numbers(table: Table, columns: list[int]) -> None:
                 f"the numbers in column {table.label(column)} would go unused; a long table has "
                 "time, index, value and optionally std, so rename or remove it"
             )
-
-
-def _dates(
-    table: Table, columns: list[int], dayfirst: bool | None, expect_dates: bool
-) -> np.ndarray | None:
-    """The dates of the rows, or None if the times are numbers."""
-    cells = table.cells[:, columns[0]].tolist()
-    if len(columns) == 2:
-        clocks = table.cells[:, columns[1]]
-        cells = [
-            f"{date} {clock}" if clock else "" for date, clock in zip(cells, clocks, strict=True)
-        ]
-    elif expect_dates and all(map(_COMPACT_DATE.fullmatch, cells)):
-        cells = [f"{cell[:8]} {cell[8:]}".strip() for cell in cells]
-    else:
-        top = next((cell for cell in cells if not is_missing(cell)), "0")
-        if _TIME_OF_DAY.match(top):
-            raise table.source.error(
-                f"{shown(top)} is a time of day without a date", row=cells.index(top)
-            )
-        if top.isdigit() or not looks_like_date(top):
-            return None
-    return parse_dates(cells, dayfirst, table.source)
 
 
 def _first_row_numbers_columns(table: Table) -> bool:

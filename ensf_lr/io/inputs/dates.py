@@ -12,7 +12,7 @@ from ensf_lr.io.inputs.source import Source, first, option, shown
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
-_MONTHS = {
+MONTHS = {
     name[:length]: number
     for number, name in enumerate(_MONTH_NAMES.split(), 1)
     for length in (3, 4, 9)
@@ -60,7 +60,7 @@ def _match(cell: str) -> re.Match[str] | None:
     for spelling in _SPELLINGS:
         if match := spelling.fullmatch(cell):
             month = match.groupdict().get("month", "1")
-            return match if month.isdigit() or month.lower() in _MONTHS else None
+            return match if month.isdigit() or month.lower() in MONTHS else None
     return None
 
 
@@ -133,6 +133,6 @@ def _as_iso(parts: dict[str, str], dayfirst: bool) -> str:
     second = (parts["second"] or "00").replace(",", ".")
     zone = parts["zone"] or ""
     return (
-        f"{year:04}-{_MONTHS.get(month.lower()) or int(month):02}-{int(day):02}"
+        f"{year:04}-{MONTHS.get(month.lower()) or int(month):02}-{int(day):02}"
         f"T{hour:02}:{parts['minute'] or '00'}:{second}{'Z' if zone.isalpha() else zone}"
     )

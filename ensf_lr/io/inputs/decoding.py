@@ -36,6 +36,11 @@ def read_lines(source: Source, encoding: str | None) -> list[str]:
     return lines
 
 
+def evident_encoding(start: bytes) -> str | None:
+    """The encoding that a file's first bytes show, if they show one."""
+    return _marked_encoding(start) or _unmarked_utf16(start)
+
+
 def _decode(content: bytes, requested: str | None, source: Source) -> str:
     encoding = _marked_encoding(content) or requested or _unmarked_utf16(content)
     try:

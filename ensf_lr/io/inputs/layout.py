@@ -12,7 +12,10 @@ from ensf_lr.io.inputs.numbers import is_missing, looks_like_number
 _DELIMITERS = ("\t", ";", ",", "|", " ")  # a tie goes to the earlier one
 _SAMPLE_LINES = 1000
 _SAMPLE_CHARACTERS = 2000
-_KNOWN_NAMES = names.TIME | names.INDEX | names.VALUE | names.STD | names.MEMBER | {"t"}
+_KNOWN_NAMES = (
+    names.TIME | names.INDEX | names.VALUE | names.STD | names.MEMBER | names.LATITUDE
+    | names.LONGITUDE | {"t", "year", "month", "day", "yy", "yyyy"}
+)  # fmt: skip
 # A row that starts with a spreadsheet error such as #N/A is data, and must not vanish.
 _COMMENT = re.compile(r'\s*(?:```|"?#(?!N/A|[A-Z/0]+[!?]|#+[,;\t][\d+-]))')
 _STARTS_AS_NUMBER = re.compile(r"(?!1/[^\d])[+−-]?[.,]?\d")  # but 1/s is a unit
@@ -72,8 +75,15 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     first_row = split_cells(lines[content[start] - 1], delimiter)
     if len(first_row) > 1 and not names.canonical(first_row[0]) and _are_labels(first_row[1:]):
         return Layout(delimiter, first_row, content[start], content[start + 1 :])
+    if start and _heads_labelled_rows(above[start - 1], first_row):
+        return Layout(delimiter, above[start - 1], content[start - 1], content[start:])
     header, header_line = _commented_header(lines[: content[start] - 1], delimiter, len(first_row))
     return Layout(delimiter, header, header_line, content[start:])
+
+
+def _heads_labelled_rows(cells: list[str], row: list[str]) -> bool:
+    """Whether cells are a full header above a row that starts with a name, such as a station's."""
+    return len(cells) == len(row) > 1 and all(cells) and not _is_number_or_date(row[0])
 
 
 def _is_number_or_date(cell: str) -> bool:
@@ -118,7 +128,13 @@ def _is_data(cells: list[str], below_header: bool) -> bool:
 
 
 def _names_a_key(cells: list[str]) -> bool:
-    return bool(names.time_positions(cells) or names.positions(cells, names.MEMBER))
+    if names.time_positions(cells) or names.positions(cells, names.MEMBER):
+        return True
+    # With numbers, as in "Latitude,52.1,Longitude,13.4", it is an export's description.
+    is_keyed = (
+        names.has_place(cells) or names.positions(cells, names.VALUE) or names.date_parts(cells)
+    )
+    return bool(is_keyed) and not any(map(looks_like_number, cells))
 
 
 def _is_keyed_header(cells: list[str]) -> bool:

@@ -9,7 +9,35 @@ INDEX = frozenset({"index"})
 VALUE = frozenset({"value", "values"})
 STD = frozenset({"std"})
 MEMBER = frozenset({"member", "members", "ensemble", "ensemblemember", "realization"})
+LATITUDE = frozenset(
+    stem + unit
+    for stem in ("lat", "lats", "latitude", "latitudes", "navlat", "decimallatitude")
+    for unit in ("", "deg", "degrees", "dd", "n", "degn", "degreesnorth")
+)
+LONGITUDE = frozenset(
+    stem + unit
+    for stem in (
+        "lon",
+        "lons",
+        "long",
+        "lng",
+        "longitude",
+        "longitudes",
+        "navlon",
+        "decimallongitude",
+    )
+    for unit in ("", "deg", "degrees", "dd", "e", "dege", "degreeseast")
+)
 
+_PARTS = {
+    "year": ("year", "yr", "yyyy", "yy"),
+    "month": ("month", "mon", "mo", "mm"),
+    "day": ("day", "dy", "dd", "dayofmonth"),
+    "day_of_year": ("doy", "dayofyear", "yday"),
+    "hour": ("hour", "hr", "hh"),
+    "minute": ("minute", "min", "mn", "mi", "mm"),
+    "second": ("second", "sec", "ss"),
+}
 _UNIT = re.compile(r"(?<=.)[(\[].*[)\]]$")
 _PANDAS_PLACEHOLDER = re.compile(r"unnamed:\d+(\.\d+)?")
 
@@ -20,8 +48,16 @@ def canonical(name: object) -> str:
     >>> canonical(" Date_Time (UTC) "), canonical("Unnamed: 0")
     ('datetime', '')
     """
-    text = re.sub(r"[\s_/'\u200b-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    text = re.sub(r"[\s_/'°\u200b-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
     return "" if _PANDAS_PLACEHOLDER.fullmatch(text) else _UNIT.sub("", text)
+
+
+def without_unit(name: str) -> str:
+    return _UNIT.sub("", name.strip()).strip()
+
+
+def has_place(labels: Sequence[str]) -> bool:
+    return bool(positions(labels, LATITUDE) and positions(labels, LONGITUDE))
 
 
 def positions(labels: Sequence[str], role: frozenset[str]) -> list[int]:
@@ -34,6 +70,32 @@ def time_positions(labels: Sequence[str]) -> list[int]:
         return named
     short = positions(labels, frozenset({"t"}))
     return [position for position in short if labels[position].startswith("t")] or short
+
+
+def date_parts(labels: Sequence[str]) -> dict[str, int]:
+    """Where the year, month, day and so on stand, if the labels split a date over columns.
+
+    >>> date_parts(["YY", "MM", "DD", "hh", "mm", "wind"])
+    {'year': 0, 'month': 1, 'day': 2, 'hour': 3, 'minute': 4}
+    """
+    parts = clock_parts(labels)
+    is_date = "year" in parts and ("month" in parts or "day_of_year" in parts)
+    return parts if is_date else {}
+
+
+def clock_parts(labels: Sequence[str]) -> dict[str, int]:
+    """The same for any such labels. The first `mm` is the month, and the second the minute."""
+    parts: dict[str, int] = {}
+    for position, label in enumerate(labels):
+        name = canonical(label)
+        free = (part for part, usual in _PARTS.items() if name in usual and part not in parts)
+        if part := next(free, None):
+            parts[part] = position
+    # "min" without an hour is a minimum.
+    for part, needed in (("minute", "hour"), ("second", "minute")):
+        if needed not in parts:
+            parts.pop(part, None)
+    return parts
 
 
 def listed(labels: Sequence[str]) -> str:

@@ -1,15 +1,19 @@
 """The public readers, which hand each file to the code for its format."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ensf_lr.errors import InputError
 from ensf_lr.io.inputs.arrays import npy_matrix, npy_rows, npz_members, npz_rows
 from ensf_lr.io.inputs.columns import table_members, table_rows
 from ensf_lr.io.inputs.formats import Format, detect_format
+from ensf_lr.io.inputs.located import table_located
 from ensf_lr.io.inputs.netcdf import netcdf_members, netcdf_rows
+from ensf_lr.io.inputs.obs_seq import read_obs_seq
 from ensf_lr.io.inputs.series import TimeSeries, assemble
 from ensf_lr.io.inputs.source import Source, first, option
 from ensf_lr.io.inputs.table import read_table
@@ -94,6 +98,41 @@ def read_ensemble(
     return np.ascontiguousarray(members)
 
 
+def read_located(
+    path: str | os.PathLike[str],
+    *,
+    variable: str | Sequence[str] | None = None,
+    axes: Sequence[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read measurements with their places, one a row, from a table, NetCDF or a DART obs_seq.
+
+    The columns are `time` (if the file has times), `variable`, `value`, `std`, the coordinates
+    (`lat` and `lon` in degrees, or the file's own), and every other column. What the file does
+    not give is missing. The other options and the errors are those of `read_observations`.
+
+    Args:
+        variable: The variables of interest, such as a grid's. Without a `value` column, the
+            columns of these names hold the values. By default the measured columns do.
+        axes: The names of coordinate columns, if they are not the usual ones.
+    """
+    source, file_format = _identify(path, None)
+    _check_dayfirst(dayfirst, source)
+    variables = [variable] if isinstance(variable, str) else list(variable or ())
+    if file_format == "obs_seq":
+        return read_obs_seq(source)
+    if file_format != "text":
+        raise source.error("holds bare arrays, but located measurements need named columns")
+    return table_located(read_table(source, decimal, encoding), variables, list(axes), dayfirst)
+
+
+def _check_dayfirst(dayfirst: bool | None, source: Source) -> None:
+    if dayfirst not in (None, True, False):
+        raise source.error(f"{option('dayfirst')} must be true or false, not {dayfirst!r}")
+
+
 def _read_series(
     path: str | os.PathLike[str],
     preferred: str,
@@ -104,8 +143,7 @@ def _read_series(
     variable: str | None,
 ) -> TimeSeries:
     source, file_format = _identify(path, variable)
-    if dayfirst not in (None, True, False):
-        raise source.error(f"{option('dayfirst')} must be true or false, not {dayfirst!r}")
+    _check_dayfirst(dayfirst, source)
     has_time_unit = clock.unit is not None
     if file_format == "text":
         rows = table_rows(read_table(source, decimal, encoding), dayfirst, has_time_unit)
