@@ -5,6 +5,10 @@ class InputError(ValueError):
     """An argument, config key or file is wrong. The message names which, and why."""
 
 
+class OperatorError(InputError):
+    """The operator is undefined for some member, at an observation that is present."""
+
+
 class DivergenceError(ArithmeticError):
     """The ensemble has left the range of floating-point numbers."""
 

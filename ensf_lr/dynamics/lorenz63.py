@@ -16,6 +16,7 @@ class Lorenz63(ODE):
     Pass an `nn.Parameter` for a constant that is to be learnt. For `options`, see `ODE`.
     """
 
+    component_names = ("x", "y", "z")
     sigma: Tensor
     rho: Tensor
     beta: Tensor

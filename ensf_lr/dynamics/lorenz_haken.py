@@ -18,6 +18,7 @@ class LorenzHaken(ODE):
     step folds the members onto x ≥ 0. For `dt` and `options`, see `ODE`.
     """
 
+    component_names = ("x", "y", "z")
     sigma: Tensor
     r: Tensor
     b: Tensor

@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
-from ensf_lr.observations.operators import POINTWISE
+from ensf_lr.observations.operators import Interpolated, is_known_pointwise
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.randomness import normal_like, stream
 
@@ -24,10 +24,19 @@ class Footprint:
     Attributes:
         reads: Boolean `(p, len(indices))` matrix: does output i depend on input j?
         pointwise: Whether the operator applies one function to each entry of any shape of input.
+        interpolates: Whether it applies one function to each of its interpolated values.
     """
 
     reads: sparse.csr_array
     pointwise: bool = False
+    interpolates: bool = False
+
+    def equals(self, other: "Footprint") -> bool:
+        return (
+            (self.pointwise, self.interpolates) == (other.pointwise, other.interpolates)
+            and self.reads.shape == other.reads.shape
+            and not (self.reads != other.reads).nnz
+        )
 
     def inputs_read(self, present: Tensor) -> Tensor:
         """Return which inputs are read by at least one of the `present` observations."""
@@ -40,14 +49,17 @@ def stated_footprint(reads: Sequence[Sequence[int]], indices: Tensor, size: int)
     """Build the footprint from the state components that the user lists for each observation."""
     if len(reads) != size:
         raise InputError(f"reads has {len(reads)} entries, but the operator has {size} outputs")
-    place = {component: k for k, component in enumerate(indices.tolist())}
+    places: dict[int, list[int]] = {}
+    for place, component in enumerate(indices.tolist()):
+        places.setdefault(component, []).append(place)
     rows, columns = [], []
     for row, components in enumerate(reads):
-        for component in checks.indices(f"reads[{row}]", np.atleast_1d(components)).tolist():
-            if component not in place:
+        listed = checks.indices(f"reads[{row}]", np.atleast_1d(components), may_repeat=True)
+        for component in dict.fromkeys(listed.tolist()):
+            if component not in places:
                 raise InputError(f"reads[{row}] names component {component}, not one of indices")
-            rows.append(row)
-            columns.append(place[component])
+            rows += [row] * len(places[component])
+            columns += places[component]
     return Footprint(_matrix(np.array(rows), np.array(columns), (size, len(indices))))
 
 
@@ -65,23 +77,29 @@ def probe_footprint(operator: nn.Module, components: Tensor) -> Footprint:
         components: Typical `(members, len(indices))` inputs.
     """
     inputs = components.shape[1]
-    diagonal = np.arange(inputs)
-    if type(operator) in POINTWISE:
-        return Footprint(_matrix(diagonal, diagonal, (inputs, inputs)), pointwise=True)
-    before, after = _probe_points(components)
-    if _is_pointwise(operator, before):
-        return Footprint(_matrix(diagonal, diagonal, (inputs, inputs)), pointwise=True)
-    return Footprint(_Prober(operator, before, after).reads())
+    if isinstance(operator, Interpolated):
+        used = operator.weights.cpu().numpy() != 0
+        starts = np.append(0, used.sum(1).cumsum())
+        corners = sparse.csr_array((used[used], np.flatnonzero(used), starts), (len(used), inputs))
+        outer = probe_footprint(operator.operator, operator.interpolate(components))
+        return Footprint(
+            corners if outer.pointwise else outer.reads @ corners, interpolates=outer.pointwise
+        )
+    if not is_known_pointwise(operator):
+        before, after = probe_points(components, 16 if inputs <= _FEW_INPUTS else 1)
+        if not _is_pointwise(operator, before):
+            return Footprint(_Prober(operator, before, after).reads())
+    diagonal = np.ones(inputs, dtype=bool), np.arange(inputs), np.arange(inputs + 1)
+    return Footprint(sparse.csr_array(diagonal, (inputs, inputs)), pointwise=True)
 
 
 def _matrix(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
 
 
-def _probe_points(components: Tensor) -> tuple[Tensor, Tensor]:
+def probe_points(components: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
     """Return two sets of points: near the members, far from them, and of either sign."""
     generator = stream(0, "probe", components.device)
-    repeats = 16 if components.shape[1] <= _FEW_INPUTS else 1
     members = components[torch.arange(2 * repeats, device=components.device) % len(components)]
     size = members.abs().amax(0)
     size = torch.where(size > 0, size, 1.0)

@@ -1,12 +1,15 @@
 """The likelihood of one vector of observations."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.errors import DivergenceError, InputError
-from ensf_lr.observations.noise import Noise
+from ensf_lr.errors import DivergenceError, InputError, OperatorError
+from ensf_lr.observations.angles import on_one_branch, whole_turns
+from ensf_lr.observations.noise import Gaussian, Noise, StudentT
+from ensf_lr.observations.operators import operator_name
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.compiler import needs_graph
 
@@ -19,6 +22,7 @@ class Likelihood(NamedTuple):
         present: Which observations are not missing.
         whitener: W with WᵀW = R⁻¹ on the present observations and zero elsewhere; a vector when
             R is diagonal.
+        period: That of each observation, if some are angles.
     """
 
     operator: nn.Module
@@ -26,35 +30,59 @@ class Likelihood(NamedTuple):
     values: Tensor
     present: Tensor
     whitener: Tensor
+    period: Tensor | None = None
 
     def whiten(self, residual: Tensor) -> Tensor:
         whitener = self.whitener.to(residual.dtype)
         return residual * whitener if whitener.ndim == 1 else residual @ whitener.T
 
+    def residual(self, predicted: Tensor) -> Tensor:
+        """Return y − H for `(members, p)` predictions, with angles on one branch."""
+        if self.period is not None:
+            predicted = on_one_branch(predicted, self.values, self.period)
+        return self.values - predicted
+
     def log_prob(self, predicted: Tensor) -> Tensor:
         """Return log p(y | H(x)), up to a constant, for `(..., p)` predictions."""
-        return self.noise.log_density(self.whiten(self.values - predicted)).sum(-1)
+        residual = torch.where(self.present, self.values - predicted, 0.0)
+        if self.period is not None:
+            residual = residual - whole_turns(residual, self.period)
+        return self.noise.log_density(self.whiten(residual)).sum(-1)
 
-    def score(self, components: Tensor) -> Tensor:
-        """Return ∇ log p(y | x) at `(members, len(indices))` points, in any autograd mode."""
+    def tempered(self, power: float) -> "Likelihood":
+        """Return this likelihood raised to `power`."""
+        if isinstance(self.noise, StudentT):
+            noise = dataclasses.replace(self.noise, power=self.noise.power * power)
+            return self._replace(noise=noise)
+        scale = power**0.5 if isinstance(self.noise, Gaussian) else power
+        return self._replace(whitener=self.whitener * scale)
+
+    def score(self, components: Tensor, *, shield: bool = False) -> Tensor:
+        """Return ∇ log p(y | x) at `(members, len(indices))` points, in any autograd mode.
+
+        Args:
+            shield: Keep out the NaN of an operator that is undefined at a missing observation.
+        """
         keep_graph = needs_graph(components, self.operator, self.values, self.whitener)
         with torch.inference_mode(False), torch.enable_grad():
             point = components
             if not (keep_graph and point.requires_grad):
                 point = _ordinary(components.detach()).requires_grad_()
             predicted = _call_with_ordinary_tensors(self.operator, point)
-            ordinary = self._replace(
-                values=_ordinary(self.values), whitener=_ordinary(self.whitener)
-            )
+            ordinary = self._make(_ordinary(v) if isinstance(v, Tensor) else v for v in self)
             gradient = None
             if predicted.requires_grad:
-                total = ordinary.log_prob(predicted).sum()
+                log_prob = ordinary.log_prob(predicted)
+                if shield:
+                    _drop_nan_gradients(predicted.grad_fn, point.grad_fn)
                 (gradient,) = torch.autograd.grad(
-                    total, point, create_graph=keep_graph, allow_unused=True
+                    log_prob.sum(), point, create_graph=keep_graph, allow_unused=True
                 )
+                if shield and gradient is not None:
+                    gradient = gradient.masked_fill(log_prob.isnan()[:, None], torch.nan)
         if gradient is None:
             raise InputError(
-                f"operator {type(self.operator).__name__} breaks the autograd graph, so the "
+                f"operator {operator_name(self.operator)} breaks the autograd graph, so the "
                 "likelihood score is unknown; remove detach(), item() and NumPy calls from it, "
                 "or use a filter that needs no gradient, such as SerialEnSFLR"
             )
@@ -74,21 +102,41 @@ def checked_output(operator: nn.Module, inputs: Tensor, output: Any) -> Tensor:
     ):
         got = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise InputError(
-            f"operator {type(operator).__name__} must map shape (..., len(indices)) to (..., p), "
+            f"operator {operator_name(operator)} must map shape (..., len(indices)) to (..., p), "
             f"but for {tuple(inputs.shape)} it returned {got}"
         )
     return output if output.dtype == inputs.dtype else output.to(inputs.dtype)
 
 
-def check_finite(operator: nn.Module, inputs: Tensor, output: Tensor, where: str) -> None:
-    """Raise unless `output` is finite, blaming the operator only if its inputs were moderate."""
+def check_finite(operator: nn.Module, states: Tensor, output: Tensor, first_member: int) -> None:
+    """Raise unless `output` is finite, blaming the operator only if the states were moderate."""
     if checks.all_finite(output):
         return
-    name = type(operator).__name__
-    moderate = inputs.detach().abs().max() < torch.finfo(inputs.dtype).max ** 0.25
+    wrong = ~output.detach().reshape(-1, output.shape[-1]).isfinite()
+    observations = wrong.any(0).nonzero()[:, 0].tolist()
+    members = (wrong[:, observations[0]].nonzero()[:, 0] + first_member).tolist()
+    where = f"at observation {observations[0]} for {checks.listed('member', members)}"
+    if len(observations) > 1:
+        where += f", and at {checks.listed('observation', observations[1:])}"
+    name = operator_name(operator)
+    moderate = states.detach().abs().max() < torch.finfo(states.dtype).max ** 0.25
     if moderate and output.isnan().any():
-        raise InputError(f"operator {name} returned NaN {where}")
+        raise OperatorError(f"operator {name} returned NaN {where}")
     raise DivergenceError(f"operator {name} overflowed {where}")
+
+
+def _drop_nan_gradients(last: Any, first: Any) -> None:
+    """Make 0 × NaN count as 0 in each step of the backward pass from node `last` to `first`."""
+
+    def cleaned(gradients: tuple[Tensor | None, ...], _: Any) -> tuple[Tensor | None, ...]:
+        return tuple(g if g is None else g.masked_fill(g.isnan(), 0.0) for g in gradients)
+
+    waiting, seen = [last], {None, first}
+    while waiting:
+        if (node := waiting.pop()) not in seen and node.next_functions:
+            seen.add(node)
+            node.register_hook(cleaned)
+            waiting += [following for following, _ in node.next_functions]
 
 
 def _ordinary(value: Tensor) -> Tensor:

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
-from ensf_lr.observations.footprint import Footprint, probe_footprint, stated_footprint
+from ensf_lr.observations.angles import checked_period, on_one_branch
+from ensf_lr.observations.footprint import Footprint
+from ensf_lr.observations.footprint_cache import FootprintCache
 from ensf_lr.observations.likelihood import Likelihood, check_finite, checked_output
 from ensf_lr.observations.noise import Gaussian, named_noise
-from ensf_lr.observations.operators import Identity
+from ensf_lr.observations.operators import Identity, operator_name
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import register
 
@@ -21,15 +23,16 @@ class ObservationModel(nn.Module):
 
     Args:
         operator: H, any module from `(..., len(indices))` to `(..., p)`. Default: the identity.
-        indices: The state components given to H. Default: all.
+        indices: The state components given to H, which may repeat. Default: all.
         std: The noise's standard deviation, a scalar or `(p,)`. Give this or `covariance`.
         covariance: R: a scalar or `(p,)` of variances, or a `(p, p)` matrix.
         distribution: "gaussian", or "student_t" or "laplace" scaled to the same `std`.
         df: The degrees of freedom of Student-t noise, above 2. Default: 4.
         reads: For each observation, the state components that it depends on. Default: found by
             probing the operator.
-        positions: Where each observation lies, for localization. Default: the centre of the
-            components that it reads.
+        positions: Where each observation lies, for localization. Default: at each component
+            that it reads.
+        period: Of observations that are angles: a scalar, or `(p,)` with NaN for the others.
 
     >>> ObservationModel(indices=[0, 2], std=0.1)(torch.tensor([1.0, 2.0, 3.0]))
     tensor([1., 3.])
@@ -38,6 +41,7 @@ class ObservationModel(nn.Module):
     indices: Tensor | None
     std: Tensor | None
     covariance: Tensor | None
+    period: Tensor | None
 
     def __init__(
         self,
@@ -50,58 +54,71 @@ class ObservationModel(nn.Module):
         df: float | None = None,
         reads: Sequence[Sequence[int]] | None = None,
         positions: Any = None,
+        period: Any = None,
     ) -> None:
         super().__init__()
-        if operator is not None and not isinstance(operator, nn.Module):
-            raise InputError(f"operator must be an nn.Module instance, got {operator!r:.80}")
-        self.operator = Identity() if operator is None else operator
+        self.operator = checked_operator(operator)
         self.noise = named_noise(distribution, df)
         self.reads = reads
         self.positions = None if positions is None else checks.tensor("positions", positions)
-        self.register_buffer(
-            "indices", None if indices is None else checks.indices("indices", indices)
-        )
-        self._largest_index = -1 if self.indices is None else int(self.indices.max())
+        if indices is not None:
+            indices = checks.indices("indices", indices, may_repeat=True)
+        self.register_buffer("indices", indices)
+        self.register_buffer("period", checked_period(period))
         std, covariance = _noise_level(std, covariance)
         if covariance is not None and not isinstance(self.noise, Gaussian):
             raise InputError(f"a correlated covariance needs gaussian noise, not {distribution}")
         register(self, "std", std)
         register(self, "covariance", covariance)
-        self._footprints: dict[Any, Footprint] = {}
+        self._footprints = FootprintCache()
+        self._in_range: tuple[Tensor, int, int] | None = None
 
     def forward(self, state: Tensor) -> Tensor:
-        components = self.select(state)
+        return self._apply_operator(self.select(state))
+
+    def _apply_operator(self, components: Tensor) -> Tensor:
         try:
             output = self.operator(components)
         except torch.OutOfMemoryError:
             raise
         except (RuntimeError, IndexError, TypeError, ValueError) as error:
             raise InputError(
-                f"operator {type(self.operator).__name__} failed on a {components.dtype} input "
+                f"operator {operator_name(self.operator)} failed on a {components.dtype} input "
                 f"of shape {tuple(components.shape)}, as chosen by indices: {error}"
             ) from error
         return checked_output(self.operator, components, output)
 
     def select(self, state: Tensor) -> Tensor:
         """Return a copy of the components that the operator is given."""
-        indices = self.indices
-        if indices is None:
+        if self.indices is None:
             return state.clone()
-        self._check_range(state.shape[-1])
-        return state.index_select(-1, indices.to(state.device))
+        return state.index_select(-1, self.components(state))
 
     def components(self, state: Tensor) -> Tensor:
         """Return `indices` for this size of state, on its device."""
-        if self.indices is None:
+        indices = self.indices
+        if indices is None:
             return torch.arange(state.shape[-1], device=state.device)
-        self._check_range(state.shape[-1])
-        return self.indices.to(state.device)
+        self._check_range(indices, state.shape[-1])
+        return indices.to(state.device)
 
-    def predict(self, ensemble: Tensor) -> Tensor:
-        """Return H of every member, checked to be finite."""
+    def predict(self, ensemble: Tensor, y: Any = None, first_member: int = 0) -> Tensor:
+        """Return H of every member, checked to be finite.
+
+        Args:
+            y: The observations. Where one is missing, H may be undefined, and its column is then
+                zero. Angles are moved by whole turns to lie together near `y`.
+            first_member: The number by which a message calls the first row.
+        """
         predicted = self.forward(ensemble)
-        check_finite(self.operator, ensemble, predicted, "for a member of the ensemble")
-        return predicted
+        if not checks.all_finite(predicted):
+            if y is not None:
+                excused = self.checked_values(y, predicted).isnan() & ~predicted.isfinite().all(0)
+                predicted = predicted.masked_fill(excused, 0.0)
+            check_finite(self.operator, ensemble, predicted, first_member)
+        if y is None or self.period is None:
+            return predicted
+        return on_one_branch(predicted, self.checked_values(y, predicted), self.period)
 
     def sample(self, state: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Draw noisy observations of `(..., state)` states."""
@@ -129,18 +146,24 @@ class ObservationModel(nn.Module):
         own = self.noise_std().to(given)
         if own.ndim:
             checks.fits("std", given, len(own), "observations")
+        return self._with_buffer("std", checks.scale("std", torch.where(given.isnan(), own, given)))
+
+    def for_state(self, dim: int) -> "ObservationModel":
+        """Return this model of `dim` components in a form that ignores any further columns."""
+        if self.indices is not None:
+            return self
+        return self._with_buffer("indices", torch.arange(dim, device=self.noise_std().device))
+
+    def _with_buffer(self, name: str, value: Tensor) -> "ObservationModel":
         changed = copy.copy(self)
-        changed._parameters = {}
-        changed._buffers = {
-            **self._buffers,
-            "std": checks.scale("std", torch.where(given.isnan(), own, given)),
-        }
+        changed._parameters = {k: v for k, v in self._parameters.items() if k != name}
+        changed._buffers = {**self._buffers, name: value}
         return changed
 
     def with_inputs(
         self, operator: nn.Module, indices: Any, reads: Sequence[Sequence[int]] | None
     ) -> "ObservationModel":
-        """Return a model with this one's noise and positions."""
+        """Return a model with this one's noise, positions and period."""
         changed = ObservationModel(
             operator,
             indices,
@@ -148,6 +171,7 @@ class ObservationModel(nn.Module):
             covariance=self.covariance,
             reads=reads,
             positions=self.positions,
+            period=self.period,
         )
         changed.noise = self.noise
         return changed
@@ -179,35 +203,38 @@ class ObservationModel(nn.Module):
             )
             factor = torch.linalg.cholesky(marginal)
             whitener = torch.linalg.solve_triangular(factor, identity * present, upper=False)
-        return Likelihood(self.operator, self.noise, y.nan_to_num(0.0), present, whitener)
+        period = None if self.period is None else self.period.to(y.device)
+        return Likelihood(self.operator, self.noise, y.nan_to_num(0.0), present, whitener, period)
 
     def footprint(self, ensemble: Tensor) -> Footprint:
-        """Return which components each observation reads. It is kept until the operator changes."""
-        held = (*self.operator.parameters(), *self.operator.buffers())
-        versions = [(id(t), 0 if t.is_inference() else t._version) for t in held]
-        key = (ensemble.shape[-1], id(self.operator), *versions)
-        if key not in self._footprints:
-            sample = ensemble[:32].detach()
-            if self.reads is None:
-                found = probe_footprint(self.operator, self.select(sample))
-            else:
-                size = self(sample).shape[-1]
-                found = stated_footprint(self.reads, self.components(sample), size)
-            self._footprints.clear()
-            self._footprints[key] = found
-        return self._footprints[key]
+        """Return which components each observation reads: one object, until the network changes."""
+        positions = None if self.positions is None else checks.tensor("positions", self.positions)
+        network = self.operator, self.components(ensemble), self.reads, positions
+        return self._footprints.get(*network, ensemble, self._apply_operator)
 
-    def _check_range(self, dim: int) -> None:
-        if self._largest_index >= dim:
+    def _check_range(self, indices: Tensor, dim: int) -> None:
+        # Reading a GPU's tensor makes it wait, so there an untouched one is checked once.
+        version = 0 if indices.is_inference() else indices._version
+        last = self._in_range
+        if not indices.is_cpu and last and last[0] is indices and last[1:] == (version, dim):
+            return
+        if (largest := int(indices.max())) >= dim:
             raise InputError(
-                f"indices is out of range: it has {self._largest_index}, but the state has "
-                f"{dim} components"
+                f"indices is out of range: it has {largest}, but the state has {dim} components"
             )
+        if not indices.is_cpu:
+            self._in_range = indices, version, dim
 
     def _check_size(self, size: int) -> None:
-        for name, value in (("std", self.std), ("covariance", self.covariance)):
-            if value is not None:
+        for name in ("std", "covariance", "period"):
+            if (value := getattr(self, name)) is not None:
                 checks.fits(name, value, size, "observations")
+
+
+def checked_operator(operator: Any) -> nn.Module:
+    if operator is not None and not isinstance(operator, nn.Module):
+        raise InputError(f"operator must be an nn.Module instance, got {operator!r:.80}")
+    return Identity() if operator is None else operator
 
 
 def _noise_level(std: Any, covariance: Any) -> tuple[Tensor | None, Tensor | None]:

@@ -34,9 +34,10 @@ class Laplace:
 @dataclass(frozen=True)
 class StudentT:
     df: float
+    power: float = 1.0  # of the density; the other laws are tempered by a change of scale
 
     def log_density(self, error: Tensor) -> Tensor:
-        return -0.5 * (self.df + 1) * torch.log1p(error.square() / (self.df - 2))
+        return -0.5 * self.power * (self.df + 1) * torch.log1p(error.square() / (self.df - 2))
 
     def sample(self, template: Tensor, generator: torch.Generator | None) -> Tensor:
         # Bailey's polar method (1994), because torch's own sampler takes no generator.

@@ -72,5 +72,33 @@ class Intensity(nn.Module):
         return like(self.gain, x) * x.square() + like(self.offset, x)
 
 
-# Operators known to apply one function to each component, which saves probing them.
-POINTWISE = (Identity, nn.Identity, Arctan, Abs, Power, Intensity)
+class Interpolated(nn.Module):
+    """H(x) = h(Σ w x), where each observation has k consecutive inputs and `(p, k)` weights."""
+
+    weights: Tensor
+
+    def __init__(self, weights: Any, operator: nn.Module) -> None:
+        super().__init__()
+        self.register_buffer("weights", checks.constant("weights", weights))
+        if self.weights.ndim != 2:
+            raise InputError(f"weights must have 2 axes, got shape {tuple(self.weights.shape)}")
+        self.operator = operator
+
+    def interpolate(self, x: Tensor) -> Tensor:
+        return (x.unflatten(-1, self.weights.shape) * self.weights.to(x)).sum(-1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(self.interpolate(x))
+
+
+def operator_name(operator: nn.Module) -> str:
+    """Return the name of the user's own operator, inside any wrappers of ours."""
+    while type(operator).__module__.startswith("ensf_lr.") and hasattr(operator, "operator"):
+        operator = operator.get_submodule("operator")
+    return type(operator).__name__
+
+
+def is_known_pointwise(operator: nn.Module) -> bool:
+    """Tell by its class that an operator applies one function to each component."""
+    known = Identity, nn.Identity, Arctan, Abs, Power, Intensity
+    return type(operator) in known and not ("forward" in vars(operator) or operator._forward_hooks)

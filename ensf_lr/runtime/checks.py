@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,14 +107,16 @@ def fits(name: str, value: Tensor, size: int, of: str) -> None:
         raise InputError(f"{name} has {value.shape[-1]} entries, but there are {size} {of}")
 
 
-def indices(name: str, value: Any) -> Tensor:
-    """Return a non-empty vector of distinct, non-negative integers."""
+def indices(name: str, value: Any, *, may_repeat: bool = False) -> Tensor:
+    """Return a non-empty vector of non-negative integers."""
     result = tensor(name, value)
     if result.ndim != 1 or len(result) == 0 or result.is_floating_point():
         raise InputError(f"{name} must be a non-empty sequence of integers, got {value!r:.80}")
     result = result.to(torch.int64, copy=True)
     if result.min() < 0:
         raise InputError(f"{name} is out of range: {int(result.min())} is negative")
+    if may_repeat:
+        return result
     distinct, counts = result.unique(return_counts=True)
     if len(distinct) < len(result):
         raise InputError(f"{name} has a repeated entry, {int(distinct[counts > 1][0])}")
@@ -124,6 +126,16 @@ def indices(name: str, value: Any) -> Tensor:
 def all_finite(values: Tensor) -> bool:
     # The sum allocates nothing, and settles it unless it overflows.
     return math.isfinite(values.detach().sum()) or bool(values.isfinite().all())
+
+
+def listed(noun: str, numbers: Sequence[int], most: int = 5) -> str:
+    """Name a few of `numbers` in a message.
+
+    >>> listed("member", [4]), listed("member", range(9), most=2)
+    ('member 4', 'members 0, 1 and 7 more')
+    """
+    rest = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
+    return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}{rest}"
 
 
 def state(name: str, value: Any) -> Tensor:

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import ensf_lr as da
+from ensf_lr.observations.footprint import components_read
+from ensf_lr.observations.located import located
 from tests.support import correlated
 
 
@@ -52,3 +54,29 @@ def test_the_user_can_state_what_is_read():
     assert found.reads.toarray().tolist() == [[True, True, False], [False, True, True]]
     with pytest.raises(da.InputError, match="component 2, not one of indices"):
         footprint(operator, 9, indices=[1, 4, 7], reads=[[1, 2], [4]])
+
+
+def test_the_footprint_lasts_exactly_as_long_as_the_network():
+    place, ensemble = {"cell": 1, "gain": 1.0}, correlated(8, 6)
+    operator = Function(lambda x: place["gain"] * x[..., [place["cell"]]])
+    observe = da.ObservationModel(operator, [0, 2, 4], std=1.0, positions=[2.0])
+    first = observe.footprint(ensemble)
+    place["gain"] = 2.0
+    assert observe.with_std(3.0).footprint(2 * ensemble) is first
+    for change in (
+        lambda: place.update(cell=2),
+        lambda: observe.indices.numpy().fill(3),
+        lambda: observe.positions.data.add_(1),
+        lambda: setattr(observe, "reads", [[3]]),
+    ):
+        before = observe.footprint(ensemble)
+        change()
+        assert observe.footprint(ensemble) is not before
+
+
+def test_a_located_observation_reads_the_corners_that_have_weight():
+    observe = located([[1, 2], [2, 0]], [[0.25, 0.75], [1, 0]], operator=da.Power(2), std=1.0)
+    assert observe(torch.tensor([9.0, 4.0, 8.0])).tolist() == [49, 64]
+    found = observe.footprint(correlated(8, 3))
+    assert found.interpolates
+    assert components_read(found, observe.indices.tolist()) == [[1, 2], [2]]

@@ -63,7 +63,7 @@ def test_correlated_noise_is_drawn_with_its_covariance():
         ({}, "exactly one of std and covariance"),
         ({"covariance": [[1, 2], [2, 1]]}, "not positive definite"),
         ({"covariance": [[1, 0.5], [0, 1]]}, "symmetric"),
-        ({"std": 1, "indices": [0, 0]}, "indices has a repeated entry"),
+        ({"std": 1, "period": [1, 0]}, "period must be positive"),
         ({"std": 1, "indices": [-1]}, "indices is out of range"),
         ({"std": 1, "indices": [0.5]}, "indices must be"),
         ({"std": 1, "operator": torch.atan}, "nn.Module"),
@@ -74,3 +74,32 @@ def test_correlated_noise_is_drawn_with_its_covariance():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(da.InputError, match=message):
         da.ObservationModel(**arguments)
+
+
+@pytest.mark.parametrize("distribution", ["gaussian", "laplace", "student_t"])
+def test_tempering_raises_the_likelihood_to_a_power(distribution):
+    observe, predicted = da.ObservationModel(std=0.5, distribution=distribution), correlated(4, 2)
+    likelihood = observe.likelihood(torch.ones(2).double())
+    close(likelihood.tempered(0.25).log_prob(predicted), likelihood.log_prob(predicted) / 4)
+
+
+def test_angles_stay_together_on_the_branch_nearest_the_observation():
+    observe, y = da.ObservationModel(std=1.0, period=[360, None]), torch.tensor([179.0, 0.0])
+    ensemble = torch.tensor([[358.0, 500.0], [4.0, 600.0]])
+    close(observe.predict(ensemble, y), [[-2, 500], [4, 600]])
+    close(observe.likelihood(y).residual(ensemble), [[181, -500], [175, -600]])
+    close(observe.likelihood(y).log_prob(torch.tensor([-180.0, 0.0])), -0.5)
+
+
+def test_an_operator_need_only_be_defined_where_there_is_an_observation():
+    class Both(nn.Module):
+        def forward(self, x):
+            return torch.cat([x, x.sqrt()], -1)
+
+    observe, ensemble = da.ObservationModel(Both(), std=1.0), torch.tensor([[1.0], [-4.0]])
+    y = torch.tensor([2.0, torch.nan])
+    close(observe.predict(ensemble, y), [[1, 0], [-4, 0]])
+    close(observe.likelihood(y).score(ensemble, shield=True), [[1], [6]])
+    with pytest.raises(da.InputError, match="Both returned NaN at observation 1 for member 1"):
+        observe.predict(ensemble, y.flip(0))
+    assert observe.likelihood(y.flip(0)).score(ensemble, shield=True)[1].isnan()
