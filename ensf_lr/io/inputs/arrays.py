@@ -64,6 +64,11 @@ def npz_members(source: Source, variable: str | None) -> np.ndarray:
         return _numbers(archive, _choose(keys, variable, usual, source), source)
 
 
+def npz_names(source: Source) -> list[str]:
+    with source.reading("a .npz file"), zipfile.ZipFile(source.path) as archive:
+        return _keys(archive)
+
+
 def as_float64(array: np.ndarray, what: str, source: Source) -> np.ndarray:
     if array.dtype.kind not in "iuf":
         raise source.error(f"{what} must hold real numbers, not {array.dtype}")

@@ -5,17 +5,23 @@ import re
 import numpy as np
 
 from ensf_lr.io.inputs import names
-from ensf_lr.io.inputs.numbers import looks_like_number
+from ensf_lr.io.inputs.dates import looks_like_date
+from ensf_lr.io.inputs.numbers import is_missing, looks_like_number
 from ensf_lr.io.inputs.series import Rows
-from ensf_lr.io.inputs.source import Source
+from ensf_lr.io.inputs.source import LocatedFile, Source
 from ensf_lr.io.inputs.table import Table
 from ensf_lr.io.inputs.time_columns import find_time, read_dates
 
 _INTEGER = re.compile(r"[+-]?\d+")
+_STARTS_AS_NUMBER = re.compile(r"[<>~+−-]?[.,]?\d")
+_REMARKS = frozenset({"remark", "remarks", "note", "notes", "comment", "comments", "description"})
+_SOURCES = frozenset({"station", "stationid", "site", "sensor", "variable"})
 
 
 def table_rows(table: Table, dayfirst: bool | None, expect_dates: bool) -> Rows:
     parts = find_time(table, names.time_positions(table.header or []))
+    if _is_located(table, len(parts)):
+        raise LocatedFile.of(table.source)
     if not parts:
         raise table.header_error(
             f"no time column among {names.listed(table.header or [])}; name one 'time'"
@@ -32,7 +38,8 @@ def table_rows(table: Table, dayfirst: bool | None, expect_dates: bool) -> Rows:
     else:
         if index is not None and not _counts_rows(table.cells[:, index]):
             raise table.header_error("a long table needs a 'value' column beside 'index'")
-        value_columns, index = [at for at in others if at not in (index, std)], None
+        value_columns = _without_text(table, [at for at in others if at not in (index, std)])
+        index = None
         if std is not None and len(value_columns) > 1:
             raise table.header_error(
                 "'std' could belong to any of several columns; use a long table, "
@@ -59,19 +66,64 @@ def table_rows(table: Table, dayfirst: bool | None, expect_dates: bool) -> Rows:
     )
 
 
-def table_members(table: Table) -> tuple[np.ndarray, Source]:
-    """The `(members, state)` numbers, and where each row came from."""
+def table_members(table: Table) -> tuple[np.ndarray, tuple[str, ...] | None, Source]:
+    """The `(members, state)` numbers, their columns' labels, and where each row came from."""
     header = table.header or []
     if timed := names.positions(header, names.TIME):
         raise table.header_error(
             f"has the time column {table.label(timed[0])}, but an ensemble has one member a row"
         )
+    if names.has_place(header) and len(header) > 2:
+        raise table.header_error("has one place a row, but an ensemble has one member a row")
     labels = set(names.positions(header, names.MEMBER | names.INDEX))
-    members = table.numbers([at for at in data_columns(table, []) if at not in labels])
+    columns = _without_text(table, [at for at in data_columns(table, []) if at not in labels])
+    members = table.numbers(columns)
     if table.header is None and _first_row_numbers_columns(table):
         assert table.source.lines is not None
-        return members[1:], Source(table.source.path, table.source.lines[1:])
-    return members, table.source
+        return members[1:], None, Source(table.source.path, table.source.lines[1:])
+    return members, tuple(header[at] for at in columns) if header else None, table.source
+
+
+def _is_located(table: Table, time_columns: int) -> bool:
+    """Whether some columns say where the others were measured, and no `index` says it."""
+    header = table.header or []
+    has_value = bool(names.positions(header, names.VALUE))
+    index = names.positions(header, names.INDEX)
+    if names.has_place(header):  # A drifter's track alone is a series like any other.
+        return len(header) > time_columns + 2
+    if index and has_value:
+        return False
+    if has_value and names.positions(header, names.AXES | names.LATITUDE | names.LONGITUDE):
+        return True
+    sources = names.positions(header, _SOURCES)
+    return has_value and any(len(set(table.cells[:, at])) > 1 for at in sources)
+
+
+def _without_text(table: Table, columns: list[int]) -> list[int]:
+    """Pass over the columns of remarks. One that holds a number as well is damaged data."""
+
+    def is_text(column: int) -> bool:
+        cells = table.cells[:, column]
+        if table.header and names.canonical(table.header[column]) in _REMARKS:
+            given = [cell for cell in cells if not is_missing(cell)]
+            return not given or not all(map(looks_like_number, given))
+        if any(
+            looks_like_number(cell) or _is_quantity(cell) for cell in cells if not is_missing(cell)
+        ):
+            return False
+        return not all(map(is_missing, cells))
+
+    text = [column for column in columns if is_text(column)]
+    if not text or len(text) == len(columns):
+        return columns
+    labels = ", ".join(map(table.label, text))
+    table.source.note(f"passed over the text in column{'s' * (len(text) > 1)} {labels}")
+    return [column for column in columns if column not in text]
+
+
+def _is_quantity(cell: str) -> bool:
+    """A number with something attached, such as "1.2 m", or a spreadsheet's failed one."""
+    return cell.startswith("#") or bool(_STARTS_AS_NUMBER.match(cell) and not looks_like_date(cell))
 
 
 def data_columns(table: Table, time_columns: list[int]) -> list[int]:

@@ -28,6 +28,9 @@ LONGITUDE = frozenset(
     )
     for unit in ("", "deg", "degrees", "dd", "e", "dege", "degreeseast")
 )
+AXES = frozenset(
+    {"x", "y", "z", "depth", "level", "lev", "plev", "height", "altitude", "alt", "vertical"}
+)
 
 _PARTS = {
     "year": ("year", "yr", "yyyy", "yy"),

@@ -6,9 +6,15 @@ import numpy as np
 import xarray as xr
 
 from ensf_lr.io.inputs import limits, names
-from ensf_lr.io.inputs.cf import open_undecoded, read_numbers, read_times
+from ensf_lr.io.inputs.netcdf_file import (
+    find_place,
+    open_netcdf,
+    read_numbers,
+    read_text,
+    read_times,
+)
 from ensf_lr.io.inputs.series import Rows
-from ensf_lr.io.inputs.source import Source, option
+from ensf_lr.io.inputs.source import LocatedFile, Source, option
 
 
 def netcdf_rows(
@@ -18,16 +24,18 @@ def netcdf_rows(
     dayfirst: bool | None,
     has_time_unit: bool,
 ) -> Rows:
-    with open_undecoded(source) as dataset:
-        time = _time_variable(dataset, source)
+    with open_netcdf(source) as dataset:
+        time = time_variable(dataset, source)
         along = time.dims[0]
         index, std = _named(dataset, names.INDEX), _named(dataset, names.STD)
         if index is not None and index.dims != (along,):
             index = None  # it labels the columns of a wide variable
         roles = {array.name for array in (time, index, std) if array is not None}
         candidates = [
-            name for name in _measured(dataset) if name not in roles and along in dataset[name].dims
+            name for name in measured(dataset) if name not in roles and along in dataset[name].dims
         ]
+        if index is None and _is_located(dataset, candidates, variable, along):
+            raise LocatedFile.of(source)
         chosen = _choose(dataset, candidates, variable, (preferred, "value", "values"), source)
         if chosen is None:
             all_1d = bool(candidates) and all(dataset[name].ndim == 1 for name in candidates)
@@ -52,22 +60,64 @@ def netcdf_rows(
         )
 
 
-def netcdf_members(source: Source, variable: str | None) -> np.ndarray:
-    with open_undecoded(source) as dataset:
-        candidates = [name for name in _measured(dataset) if dataset[name].ndim >= 2]
+def netcdf_members(
+    source: Source, variable: str | None, member_dim: str | None
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """The `(members, state)` numbers, and the labels of the components."""
+    with open_netcdf(source) as dataset:
+        candidates = [name for name in measured(dataset) if dataset[name].ndim >= 2]
+        if member_dim is not None and member_dim not in dataset.dims:
+            dims = names.listed([str(dim) for dim in dataset.dims])
+            raise source.error(f"has no dimension {member_dim!r} for data.member_dim, but {dims}")
+        # DART keeps its inflation beside the members.
+        with_members = [name for name in candidates if _member_dim(dataset[name], member_dim)]
+        candidates = with_members or candidates
         chosen = _choose(dataset, candidates, variable, ("ensemble", "members"), source)
         if chosen is None:
             raise _undecided(candidates, "with two dimensions", source)
         array = dataset[chosen]
-        dims = [str(dim) for dim in array.dims]
-        member = names.positions(dims, names.MEMBER | {"ens", "number"})
-        if member:
-            array = _leading(array, array.dims[member[0]], source)
-        if any(array.sizes.get(dims[at], 1) > 1 for at in names.positions(dims, names.TIME)):
-            raise source.error(f"{chosen!r} runs over time, but an ensemble is (member, state)")
-        if not member and dims and names.canonical(dims[0]) == "state":
-            array = array.transpose()
-        return read_numbers(array, source)
+        member = _member_dim(array, member_dim)
+        dims = [str(dim) for dim in array.dims if dim != member]
+        if any(array.sizes[dims[at]] > 1 for at in names.positions(dims, names.TIME)):
+            raise source.error(
+                f"{chosen!r} runs over time, but an ensemble is (member, state); if the times are "
+                "the members, set data.member_dim"
+            )
+        array = _leading(array, member or _unnamed_member_dim(dataset, array, source), source)
+        return read_numbers(array, source), _column_labels(array)
+
+
+def _member_dim(array: xr.DataArray, stated: str | None) -> str | None:
+    dims = [str(dim) for dim in array.dims]
+    if stated is not None:
+        return stated if stated in dims else None
+    found = names.positions(dims, names.MEMBER | {"ens", "number"})
+    return dims[found[0]] if found else None
+
+
+def _unnamed_member_dim(dataset: xr.Dataset, array: xr.DataArray, source: Source) -> Hashable:
+    """The first dimension that is not one of space."""
+    of_places = {dim for name in find_place(dataset).values() for dim in dataset[name].dims}
+    usual = names.LATITUDE | names.LONGITUDE | names.AXES | names.TIME | {"state", "location"}
+    for dim in array.dims:
+        is_axis = "axis" in dataset[dim].attrs or names.canonical(dim) in usual
+        if dim not in of_places and not is_axis:
+            return dim
+    raise source.error(
+        f"{array.name!r} has the dimensions {array.dims}, so it is one field and not an ensemble; "
+        "name the members' dimension 'member', or set data.member_dim"
+    )
+
+
+def _is_located(
+    dataset: xr.Dataset, candidates: list[str], variable: str | None, along: Hashable
+) -> bool:
+    """Whether each row has its own place. A drifter's track alone is a series like any other."""
+    place = [name for name in find_place(dataset).values() if dataset[name].dims == (along,)]
+    if len(place) < 2 or variable in place or set(candidates) <= set(place):
+        return False
+    is_chosen = variable is not None or not set(place) & set(candidates)
+    return not is_chosen or any(len(np.unique(dataset[name])) > 1 for name in place)
 
 
 def _named(dataset: xr.Dataset, role: frozenset[str]) -> xr.DataArray | None:
@@ -76,13 +126,9 @@ def _named(dataset: xr.Dataset, role: frozenset[str]) -> xr.DataArray | None:
     return dataset[labels[found[0]]] if found else None
 
 
-def _time_variable(dataset: xr.Dataset, source: Source) -> xr.DataArray:
-    labels = [
-        str(name)
-        for name, array in dataset.variables.items()
-        if array.ndim == 1 or (array.ndim == 2 and array.dtype == "S1")
-    ]
-    marked = [label for label in labels if _is_marked_as_time(dataset[label])]
+def time_variable(dataset: xr.Dataset, source: Source) -> xr.DataArray:
+    labels = [str(name) for name, array in dataset.variables.items() if array.ndim == 1]
+    marked = [label for label in labels if is_marked_as_time(dataset[label])]
     named = [labels[position] for position in names.time_positions(labels)]
     found = ["time"] if "time" in labels else [n for n in named if n in marked] or marked or named
     if len(found) != 1:
@@ -92,13 +138,13 @@ def _time_variable(dataset: xr.Dataset, source: Source) -> xr.DataArray:
     return dataset[found[0]]
 
 
-def _is_marked_as_time(array: xr.DataArray) -> bool:
+def is_marked_as_time(array: xr.DataArray) -> bool:
     attrs = array.attrs
     is_dated = " since " in str(attrs.get("units", ""))
     return is_dated or attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
 
 
-def _measured(dataset: xr.Dataset) -> list[str]:
+def measured(dataset: xr.Dataset) -> list[str]:
     """The numeric variables that are not the coordinates, bounds or flags of another."""
     auxiliary = {
         name
@@ -109,7 +155,7 @@ def _measured(dataset: xr.Dataset) -> list[str]:
     return [
         str(name)
         for name, array in dataset.data_vars.items()
-        if name not in auxiliary and array.dtype.kind in "iuf" and not _is_marked_as_time(array)
+        if name not in auxiliary and array.dtype.kind in "iuf" and not is_marked_as_time(array)
     ]
 
 
@@ -161,7 +207,7 @@ def _column_labels(array: xr.DataArray) -> tuple[str, ...] | None:
         return (str(array.name),)
     if array.dims[1] not in array.coords:
         return None
-    return tuple(array.coords[array.dims[1]].to_numpy().astype(str).tolist())
+    return tuple(read_text(array.coords[array.dims[1]]))
 
 
 def _read_std(std: xr.DataArray, arrays: list[xr.DataArray], source: Source) -> np.ndarray:

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ensf_lr.errors import InputError
-from ensf_lr.io.inputs.arrays import npy_matrix, npy_rows, npz_members, npz_rows
+from ensf_lr.io.inputs.arrays import npy_matrix, npy_rows, npz_members, npz_names, npz_rows
 from ensf_lr.io.inputs.columns import table_members, table_rows
 from ensf_lr.io.inputs.formats import Format, detect_format
 from ensf_lr.io.inputs.located import table_located
 from ensf_lr.io.inputs.netcdf import netcdf_members, netcdf_rows
+from ensf_lr.io.inputs.netcdf_file import open_netcdf
+from ensf_lr.io.inputs.netcdf_located import netcdf_located
 from ensf_lr.io.inputs.obs_seq import read_obs_seq
 from ensf_lr.io.inputs.series import TimeSeries, assemble
-from ensf_lr.io.inputs.source import Source, first, option
+from ensf_lr.io.inputs.source import LocatedFile, Source, first, option
 from ensf_lr.io.inputs.table import read_table
 from ensf_lr.io.inputs.times import Clock
 
@@ -78,15 +80,29 @@ def read_ensemble(
 
     The options and errors are those of `read_observations`.
     """
-    source, file_format = _identify(path, variable)
+    return read_labelled_ensemble(path, decimal, encoding, variable)[0]
+
+
+def read_labelled_ensemble(
+    path: str | os.PathLike[str],
+    decimal: str | None,
+    encoding: str | None,
+    variable: str | None,
+    member_dim: str | None = None,
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """The same, with the labels of the components if the file has any."""
+    source, file_format = identify(path, variable)
+    labels = None
+    if file_format == "obs_seq":
+        raise source.error("is a DART observation sequence, not an ensemble")
     if file_format == "text":
-        members, source = table_members(read_table(source, decimal, encoding))
+        members, labels, source = table_members(read_table(source, decimal, encoding))
     elif file_format == "npy":
         members = npy_matrix(source)
     elif file_format == "npz":
         members = npz_members(source, variable)
     else:
-        members = netcdf_members(source, variable)
+        members, labels = netcdf_members(source, variable, member_dim)
     if members.ndim != 2 or members.size == 0:
         raise source.error(f"an ensemble has shape (members, state), not {members.shape}")
     if (wrong := ~np.isfinite(members)).any():
@@ -95,7 +111,7 @@ def read_ensemble(
         raise source.error(
             f"state component {component} is {found}, but an ensemble must be finite", row=row
         )
-    return np.ascontiguousarray(members)
+    return np.ascontiguousarray(members), labels
 
 
 def read_located(
@@ -118,14 +134,25 @@ def read_located(
             columns of these names hold the values. By default the measured columns do.
         axes: The names of coordinate columns, if they are not the usual ones.
     """
-    source, file_format = _identify(path, None)
+    source, file_format = identify(path)
     _check_dayfirst(dayfirst, source)
     variables = [variable] if isinstance(variable, str) else list(variable or ())
     if file_format == "obs_seq":
         return read_obs_seq(source)
+    if file_format == "netcdf":
+        return netcdf_located(source, variables, list(axes), dayfirst)
     if file_format != "text":
         raise source.error("holds bare arrays, but located measurements need named columns")
     return table_located(read_table(source, decimal, encoding), variables, list(axes), dayfirst)
+
+
+def variables_in(path: str | os.PathLike[str]) -> list[str] | None:
+    """The names that `variable` can pick from, or None for a format that has none."""
+    source, file_format = identify(path)
+    if file_format == "netcdf":
+        with open_netcdf(source) as dataset:
+            return [str(name) for name in dataset.variables]
+    return npz_names(source) if file_format == "npz" else None
 
 
 def _check_dayfirst(dayfirst: bool | None, source: Source) -> None:
@@ -142,9 +169,11 @@ def _read_series(
     encoding: str | None,
     variable: str | None,
 ) -> TimeSeries:
-    source, file_format = _identify(path, variable)
+    source, file_format = identify(path, variable)
     _check_dayfirst(dayfirst, source)
     has_time_unit = clock.unit is not None
+    if file_format == "obs_seq":
+        raise LocatedFile.of(source)
     if file_format == "text":
         rows = table_rows(read_table(source, decimal, encoding), dayfirst, has_time_unit)
     elif file_format == "npy":
@@ -153,14 +182,14 @@ def _read_series(
         rows = npz_rows(source, variable, preferred, dayfirst)
     else:
         rows = netcdf_rows(source, variable, preferred, dayfirst, has_time_unit)
-    return assemble(rows, clock)
+    return assemble(rows, clock, may_repeat=preferred == "observations")
 
 
-def _identify(path: str | os.PathLike[str], variable: str | None) -> tuple[Source, Format]:
+def identify(path: str | os.PathLike[str], variable: str | None = None) -> tuple[Source, Format]:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, not be of type {type(path).__name__}")
     source = Source(Path(path).expanduser())
     file_format = detect_format(source)
-    if variable is not None and file_format in ("text", "npy"):
+    if variable is not None and file_format not in ("netcdf", "npz"):
         raise source.error(f"{option('variable')} applies only to NetCDF and .npz files")
     return source, file_format

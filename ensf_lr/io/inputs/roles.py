@@ -24,9 +24,6 @@ _USUAL = {
     "variable": frozenset({"var", "varname", "variablename", "quantity", "parameter"}),
     "use": frozenset({"assimilate"}),
 }  # fmt: skip
-AXES = frozenset(
-    {"x", "y", "z", "depth", "level", "lev", "plev", "height", "altitude", "alt", "vertical"}
-)
 _DESCRIPTIONS = frozenset(
     {"index", "row", "n", "no", "number", "count", "elevation", "elev", "truth", "verticalkind"}
     | {thing + tag for thing in ("", "station", "stn", "site", "sensor", "buoy", "platform", "wmo")
@@ -187,7 +184,7 @@ def _measured(free: dict[int, str], kind_of: Callable[[int], str], has_place: bo
         if names.canonical(label) not in _DESCRIPTIONS | errors
     }
     numeric = [at for at, kind in kinds.items() if kind != "text"]
-    measured = [at for at in numeric if names.canonical(free[at]) not in AXES]
+    measured = [at for at in numeric if names.canonical(free[at]) not in names.AXES]
     if not measured and has_place and len(numeric) == 1:
         measured = numeric  # lat, lon and height: the height is what was measured
     return [at for at in measured if kinds[at] == "real"] or measured

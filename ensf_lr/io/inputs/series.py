@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ensf_lr.io.inputs import limits
 from ensf_lr.io.inputs.source import Source, first
@@ -18,6 +19,7 @@ class TimeSeries:
         values: `(time, column)` float64, NaN where missing.
         std: Error standard deviations shaped like `values`, NaN where not given, or None.
         indices: For a long table, the sorted state component of each column; otherwise None.
+            A component has as many columns as it has observations at one time.
         names: The column labels, or None.
         time_origin: The ISO date at model time 0, or None if the times were not dates.
     """
@@ -42,7 +44,8 @@ class Rows:
     names: tuple[str, ...] | None = None
 
 
-def assemble(rows: Rows, clock: Clock) -> TimeSeries:
+def assemble(rows: Rows, clock: Clock, may_repeat: bool) -> TimeSeries:
+    """Merge the rows. Unless `may_repeat`, those of one time and index have to agree."""
     if rows.values.size == 0:
         raise rows.source.error("holds no values beside the times, or no rows")
     row_times, origin = clock.model_times(rows.times, rows.source)
@@ -52,6 +55,8 @@ def assemble(rows: Rows, clock: Clock) -> TimeSeries:
     indices = None
     if rows.index is not None:
         indices, columns = np.unique(_checked_index(rows.index, rows.source), return_inverse=True)
+        if may_repeat:
+            indices, columns = _one_column_each(indices, columns, slots, rows)
         shape = (len(times), len(indices))
         limits.check_shape(shape, "with one column per index, the table", rows.source)
         slots = slots * len(indices) + columns
@@ -62,6 +67,26 @@ def assemble(rows: Rows, clock: Clock) -> TimeSeries:
         _refuse((given <= 0) | np.isinf(given), given, "std must be positive and finite", rows)
         std = _place(given, slots, shape, "std", rows)
     return TimeSeries(times, values, std, indices, rows.names, origin)
+
+
+def _one_column_each(
+    indices: np.ndarray, columns: np.ndarray, slots: np.ndarray, rows: Rows
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the second observation of a component at one time a second column, and so on."""
+    given = ~np.isnan(rows.values[:, 0])
+    keys = pd.Series((slots * len(indices) + columns)[given])
+    if not keys.duplicated().any():
+        return indices, columns
+    std = np.zeros(len(given)) if rows.std is None else rows.std[:, 0]
+    readings = pd.DataFrame({"key": keys, "value": rows.values[given, 0], "std": std[given]})
+    if (copied := readings.duplicated().to_numpy()).any():
+        place = rows.source.place(np.flatnonzero(given)[first(copied)])
+        rows.source.note(f"{place} repeats an earlier row; each row counts as an observation")
+    turn = np.zeros(len(given), dtype=np.int64)
+    turn[given] = keys.groupby(keys).cumcount()
+    counts = np.ones(len(indices), dtype=np.int64)
+    np.maximum.at(counts, columns, turn + 1)
+    return indices.repeat(counts), (counts.cumsum() - counts)[columns] + turn
 
 
 def _column(column: int, rows: Rows) -> str:

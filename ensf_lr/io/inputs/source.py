@@ -1,5 +1,6 @@
 """The file being read, and messages that point into it."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,6 +9,21 @@ from pathlib import Path
 import numpy as np
 
 from ensf_lr.errors import InputError
+
+
+class InputNote(UserWarning):
+    """A file was read, but a part of it was passed over or may not be meant as it stands."""
+
+
+class LocatedFile(InputError):
+    """A reader of series met measurements at places, which are for `read_located`."""
+
+    @classmethod
+    def of(cls, source: "Source") -> "LocatedFile":
+        return cls(
+            f"{source.path}: holds located measurements, each with its own place, and not a "
+            "series of fixed columns; read it with read_located"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +42,9 @@ class Source:
         if line is not None:
             return InputError(f"{self.path}, line {line}: {cause}")
         return InputError(f"{self.path}: {cause}")
+
+    def note(self, remark: str) -> None:
+        warnings.warn(f"{self.path}: {remark}", InputNote, stacklevel=2)
 
     @contextmanager
     def reading(self, file_format: str) -> Iterator[None]:
