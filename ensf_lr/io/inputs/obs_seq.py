@@ -120,7 +120,7 @@ def _coordinates(place: np.ndarray, location: str) -> dict[str, np.ndarray]:
     lon, lat, vertical, kind = place.T
     return {
         "lat": np.degrees(lat).clip(-90, 90),  # a pole, rounded in the file
-        "lon": np.degrees(lon),
+        "lon": np.degrees(np.where(lon < 0, lon + 2 * np.pi, lon)),
         "vertical": np.where(vertical == MISSING, np.nan, vertical),
         "vertical_kind": kind.astype(np.int64),
     }

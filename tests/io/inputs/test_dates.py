@@ -105,3 +105,37 @@ def test_unclear_dates_are_refused(write, dates, options, message):
 def test_a_time_unit_must_be_a_positive_duration(write, unit):
     with pytest.raises(InputError, match="time_unit.*positive duration"):
         read_observations(write(dated("2024-01-01")), time_unit=unit)
+
+
+@pytest.mark.parametrize(
+    ("content", "hours"),
+    [
+        ("year,month,day,x\n2024,2,28,1\n2024,3,1,2\n", 48),
+        ("Day;Month;Year;x\n28;Feb;2024;1\n1;March;2024;2\n", 48),
+        ("x,year,month\n1,2024,2\n2,2024,3\n", 29 * 24),
+        ("#YY MM DD hh mm x\n#yr mo dy hr mn m\n2024 02 28 00 00 1\n2024 02 29 06 30 2\n", 30.5),
+        ("year,month,day,time,x\n2024,2,28,00:00,1\n2024,2,28,07:15,2\n", 7.25),
+        ("year,doy,x\n2024,59,1\n2024,61.5,2\n", 60),
+        ("date,hour,x\n2024-02-28,1,1\n2024-02-28,24,2\n", 23),
+        ("date,year,x\n2024-02-28,1,1\n2024-02-29,2,2\n", 24),
+    ],
+)
+def test_a_date_may_be_split_over_columns(write, content, hours):
+    series = read_observations(write(content), time_unit="1h")
+    assert series.times.tolist() == [0, hours]
+    assert series.values[:, -1].tolist() == [1, 2]
+    assert series.time_origin.startswith("2024-02")
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("2023,2,29,0", "not a valid date"),
+        ("24,2,1,0", "needs its century"),
+        ("2024,,1,0", "not a month"),
+        ("2024,2,1,1200", "hour must be from 0 to 24"),
+    ],
+)
+def test_a_wrong_part_of_a_date_is_refused(write, row, message):
+    with pytest.raises(InputError, match=f"line 3: .*{message}"):
+        read_observations(write(f"year,month,day,hour,x\n2024,1,1,0,1\n{row},2\n"), time_unit="1h")

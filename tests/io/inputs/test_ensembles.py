@@ -69,3 +69,22 @@ def test_a_trajectory_is_not_an_ensemble(tmp_path):
     ARRAY.rename(member="time").to_netcdf(tmp_path / "run.nc")
     with pytest.raises(InputError, match="runs over time"):
         read_ensemble(tmp_path / "run.nc")
+
+
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("time", "latitude", "longitude"), ("y", "x")])
+def test_one_field_is_not_an_ensemble(tmp_path, dims):
+    field = MEMBERS.reshape((1,) * (len(dims) - 2) + MEMBERS.shape)
+    xr.Dataset({"sst": (dims, field)}).to_netcdf(tmp_path / "field.nc")
+    with pytest.raises(InputError, match="one field and not an ensemble"):
+        read_ensemble(tmp_path / "field.nc")
+
+
+def test_darts_members_are_found_beside_its_inflation(tmp_path):
+    xr.Dataset(
+        {
+            "state_priorinf_mean": (("time", "location"), np.ones((1, 3))),
+            "state": (("time", "member", "location"), MEMBERS[None]),
+        },
+        {"time": ("time", [41.7], {"units": "days", "calendar": "none"})},
+    ).to_netcdf(tmp_path / "filter_input.nc")
+    assert_array_equal(read_ensemble(tmp_path / "filter_input.nc"), MEMBERS)

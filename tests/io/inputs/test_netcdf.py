@@ -128,3 +128,42 @@ def test_a_truncated_file_is_refused(save, write, file_format):
     content = save({"y": WIDE}, format=file_format).read_bytes()
     with pytest.raises(InputError, match="cannot be read as NetCDF"):
         read_observations(write(content[:-8], "cut.nc"))
+
+
+@pytest.mark.parametrize("missing", [np.float64(-99.9), "-99.9", np.array([-99.9, -1.0])])
+def test_attributes_are_read_as_programs_write_them(tmp_path, missing):
+    with netCDF4.Dataset(tmp_path / "data.nc", "w") as file:
+        file.createDimension("time", 3)
+        time, level = (file.createVariable(name, "f4", "time") for name in ("time", "level"))
+        time[:], level[:] = [0, 6, 12], [1, -99.9, 3]
+        time.setncatts({"units": "Hours Since 2020-01-01T00:00:00Z", "calendar": "Gregorian"})
+        level.set_auto_mask(False)
+        level.setncatts({"missing_value": missing})
+    series = read_observations(tmp_path / "data.nc", time_unit="6h")
+    assert_array_equal(series.values[:, 0], [1, np.nan, 3])
+    assert_array_equal(series.times, [0, 1, 2])
+
+
+@pytest.mark.parametrize("scale", [0.1, -0.1])
+def test_a_valid_range_is_in_packed_units(tmp_path, scale):
+    with netCDF4.Dataset(tmp_path / "data.nc", "w") as file:
+        file.createDimension("time", 4)
+        file.createVariable("time", "f8", "time")[:] = range(4)
+        packed = file.createVariable("y", "i2", "time")
+        packed[:] = [2, 3, 7, 8]
+        packed.setncatts({"scale_factor": np.float32(scale), "valid_range": np.int16([3, 7])})
+    missing = np.isnan(read_observations(tmp_path / "data.nc").values[:, 0])
+    assert missing.tolist() == [True, False, False, True]
+
+
+def test_labels_and_dates_may_be_characters(save):
+    dates = np.array(["2024-01-01", "2024-01-02", "2024-01-04"], dtype="S")
+    path = save({"y": WIDE, "x": np.array([b"z", b"x"])}, time=dates, format="NETCDF3_CLASSIC")
+    series = read_observations(path, time_unit="1 day")
+    assert (series.names, series.times.tolist()) == (("z", "x"), [0, 1, 3])
+
+
+def test_points_with_their_own_places_are_not_a_series(save):
+    path = save({name: ("time", [1.0, 2.0, 3.0]) for name in ("lat", "lon", "value")})
+    with pytest.raises(InputError, match="located measurements"):
+        read_observations(path)

@@ -4,6 +4,7 @@ from numpy.testing import assert_array_equal
 
 from ensf_lr.errors import InputError
 from ensf_lr.io.inputs import read_observations, read_truth
+from ensf_lr.io.inputs.source import InputNote
 
 NAN = np.nan
 CLEAN = "time,x,y\n0,1.5,-2\n0.5,,1234.25\n2,0.125,3\n"
@@ -92,8 +93,13 @@ REFUSED = [
     ("time,index,value\n0,-1,1\n", "line 2: the index is -1"),
     ("time,index,value\n0,,1\n", "line 2: the index is missing"),
     ("time,index,value,std\n0,0,1,0\n", "line 2: std must be positive"),
-    ("time,index,value\n0,1,5\n0,1,4\n", "line 3: conflicting duplicate of line 2"),
-    ("time,index,value,std\n0,1,5,1\n0,1,5,2\n", "line 3: conflicting.*std"),
+    ("time,x,y\n0,1,1.2 m\n", "line 2: '1.2 m'"),
+    ("time,lat,lon,value\n0,50,7,1\n", "located measurements.*read_located"),
+    ("Date,Latitude,Longitude,sst\n2024-01-01,50,7,1\n", "located measurements"),
+    ("time,x,value\n0,0.5,1\n", "located measurements"),
+    ("time,station,value\n0,north,1\n1,south,2\n", "located measurements"),
+    (b"GRIB\0\0\0\2\0\0", "is a GRIB file"),
+    (b"HTXA50 EGRR\r\r\nGRIB\0\1\x5c\1", "is a GRIB file"),
     ("time\n0\n1\n", "line 2: has one column"),
     ("time,x\n", "line 1: holds no rows"),
     ("\n\n", "holds no rows"),
@@ -153,3 +159,35 @@ def test_encoding_gives_the_labels_of_another_code_page(write):
 def test_a_wrong_option_is_named(write, options):
     with pytest.raises(InputError, match=f"data.{next(iter(options))}"):
         read_observations(write(CLEAN), **options)
+
+
+def test_each_row_of_one_time_and_index_is_an_observation(write):
+    path = write("time,index,value,std\n0,1,5,1\n0,3,7,\n0,1,4,2\n1,1,NA,\n1,1,6,3\n")
+    series = read_observations(path)
+    assert_array_equal(series.indices, [1, 1, 3])
+    assert_array_equal(series.values, [[5, 4, 7], [6, NAN, NAN]])
+    assert_array_equal(series.std, [[1, 2, NAN], [3, NAN, NAN]])
+    with pytest.raises(InputError, match="line 4: conflicting duplicate of line 2"):
+        read_truth(path)
+    with pytest.warns(InputNote, match="line 3 repeats an earlier row"):
+        assert read_observations(write("time,index,value\n0,1,5\n0,1,5\n")).values.shape == (1, 2)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time,x,sky,z\n0,1,windy,2\n1,3,,4\n",
+        "site,time,x,z\nnorth,0,1,2\nnorth,1,3,4\n",
+        "time,x,z,Remarks\n0,1,2,\n1,3,4,\n",
+        "time,x,z,note\n0,1,2,12\n1,3,4,2nd try\n",
+    ],
+)
+def test_a_column_of_text_is_passed_over_with_a_note(write, content):
+    with pytest.warns(InputNote, match="passed over the text in column"):
+        series = read_observations(write(content))
+    assert series.names == ("x", "z")
+    assert_array_equal(series.values, [[1, 2], [3, 4]])
+
+
+def test_a_track_is_a_series_of_positions(write):
+    assert read_observations(write("time,lat,lon\n0,50,7\n")).names == ("lat", "lon")
