@@ -1,6 +1,7 @@
 """Dynamics from a NumPy function or a neural network."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.dynamics.discrete import DiscreteModel
 from ensf_lr.dynamics.ode import ODE
+from ensf_lr.dynamics.signatures import TimePlace, place_of_time
 from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import like, register
@@ -26,6 +28,9 @@ def from_torch(
 ) -> Dynamics:
     """Wrap a network, or any torch function of a `(members, state)` tensor.
 
+    A function that needs two arguments is called as `f(t, state)`, with the time as a scalar
+    tensor; or as `f(state, t)` if the second is named `t` or `time`.
+
     Args:
         step: Returns the state `dt` later. Give either this or `tendency`.
         tendency: Returns dx/dt.
@@ -41,6 +46,8 @@ def from_torch(
             raise InputError(f"constants cannot be named {name}, which the model uses itself")
         register(model, name, checks.scalar(name, value))
     model.constants = tuple(constants or ())
+    written = function.function if isinstance(function, _NumpyFunction) else function
+    model.time_place = place_of_time(written, model.constants)
     return model
 
 
@@ -52,6 +59,8 @@ def from_numpy(
     **options: Any,
 ) -> Dynamics:
     """Wrap a NumPy function of one `(state,)` vector. The arguments are those of `from_torch`.
+
+    A function that takes the time gets it as a float.
 
     With `batched`, the function gets the whole `(members, state)` array in one call. That is
     faster, but not the default: a function written for one vector can mix members unnoticed.
@@ -69,17 +78,19 @@ def from_numpy(
 
 class WrappedStep(DiscreteModel):
     constants: tuple[str, ...] = ()
+    time_place: TimePlace = None
 
     def __init__(self, function: StateFunction, **options: Any) -> None:
         super().__init__(**options)
         self.function = function
 
     def step(self, t: float, state: Tensor) -> Tensor:
-        return _call(self, state)
+        return _call(self, t, state)
 
 
 class WrappedTendency(ODE):
     constants: tuple[str, ...] = ()
+    time_place: TimePlace = None
 
     def __init__(self, function: StateFunction, **options: Any) -> None:
         super().__init__(**options)
@@ -87,19 +98,37 @@ class WrappedTendency(ODE):
         self.traceable = not isinstance(function, _NumpyFunction)
 
     def tendency(self, t: Tensor, state: Tensor) -> Tensor:
-        return _call(self, state)
+        return _call(self, t, state)
 
 
-def _call(model: WrappedStep | WrappedTendency, state: Tensor) -> Tensor:
+def _call(model: WrappedStep | WrappedTendency, t: float | Tensor, state: Tensor) -> Tensor:
     constants = {name: like(getattr(model, name), state) for name in model.constants}
-    return model.function(state, **constants)
+    if isinstance(model.function, _NumpyFunction):
+        return model.function(model.time_place, float(t), state, constants)
+    if model.time_place is not None and not isinstance(t, Tensor):
+        t = torch.scalar_tensor(t, dtype=torch.float64, device=state.device)
+    return _apply(model.function, model.time_place, t, state, constants)
+
+
+def _apply(
+    function: StateFunction, place: TimePlace, t: Any, state: Any, constants: dict[str, Any]
+) -> Any:
+    if place is None:
+        return function(state, **constants)
+    if place == "first":
+        return function(t, state, **constants)
+    if place == "second":
+        return function(state, t, **constants)
+    return function(state, **{place: t}, **constants)
 
 
 class _NumpyFunction:
     def __init__(self, function: StateFunction, batched: bool) -> None:
         self.function, self.batched = function, batched
 
-    def __call__(self, state: Tensor, **constants: Tensor) -> Tensor:
+    def __call__(
+        self, place: TimePlace, t: float, state: Tensor, constants: dict[str, Tensor]
+    ) -> Tensor:
         if torch.is_grad_enabled() and any(t.requires_grad for t in (state, *constants.values())):
             raise InputError("gradients cannot flow through a NumPy model; write it in torch")
         # Copies both ways: the function may write into its argument or reuse its output.
@@ -108,12 +137,13 @@ class _NumpyFunction:
             name: value.detach().cpu().expand(len(state), 1).numpy()
             for name, value in constants.items()
         }
+        call = partial(_apply, self.function, place, t)
         if self.batched:
-            output = np.array(self.function(members, **columns))
+            output = np.array(call(members, columns))
         else:
             output = np.stack(
                 [
-                    np.array(self.function(member, **{k: v[i, 0] for k, v in columns.items()}))
+                    np.array(call(member, {k: v[i, 0] for k, v in columns.items()}))
                     for i, member in enumerate(members)
                 ]
             )

@@ -1,4 +1,5 @@
 import math
+from functools import partial, wraps
 
 import numpy as np
 import pytest
@@ -49,3 +50,57 @@ def test_a_wrong_shape_and_a_gradient_through_numpy_are_named():
         da.from_numpy(step=lambda x: x[:1])(torch.zeros(2, 3), 0, 1)
     with pytest.raises(da.InputError, match="gradients cannot flow"):
         da.from_numpy(step=np.sin)(torch.zeros(2, 3, requires_grad=True), 0, 1)
+
+
+class Forced(torch.nn.Module):
+    def forward(self, t, x):
+        return 2 * t + 0 * x
+
+
+def passing_on(function):
+    return wraps(function)(lambda *args, **named: function(*args, **named))
+
+
+@pytest.mark.parametrize(
+    "wrap", [da.from_torch, da.from_numpy, partial(da.from_numpy, batched=True)]
+)
+@pytest.mark.parametrize(
+    ("function", "constants"),
+    [
+        (lambda t, x: 2 * t + 0 * x, {}),
+        (lambda x, t: 2 * t + 0 * x, {}),
+        (lambda x, *, time: 2 * time + 0 * x, {}),
+        (lambda s, y, rate, offset=0: rate * s + offset * y, {"rate": 2}),
+        (passing_on(lambda t, x: 2 * t + 0 * x), {}),
+        (Forced(), {}),
+    ],
+)
+def test_a_tendency_may_take_the_time(wrap, function, constants):
+    model = wrap(tendency=function, constants=constants, dt=0.1)
+    close(model(torch.zeros(2, 1).double(), 1.0, 2.0), torch.full((2, 1), 2.0**2 - 1).double())
+
+
+@pytest.mark.parametrize(("wrap", "cos"), [(da.from_torch, torch.cos), (da.from_numpy, np.cos)])
+def test_a_step_gets_the_time_at_which_it_starts(wrap, cos):
+    forecast = wrap(step=lambda t, x: x + cos(t), dt=0.5)(torch.zeros(1).double(), 1.0, 2.0)
+    assert forecast.item() == pytest.approx(math.cos(1) + math.cos(1.5))
+
+
+@pytest.mark.parametrize(
+    ("function", "constants"),
+    [
+        (torch.neg, {}),
+        (lambda x, t=-1: t * x, {}),
+        (lambda x, t: t * x, {"t": -1}),
+        (lambda *args: -args[0], {}),
+        (partial(lambda a, x: a * x, -1), {}),
+        (wraps(lambda a, x: a * x)(lambda x: -x), {}),
+    ],
+)
+def test_a_function_of_the_state_alone_gets_no_time(function, constants):
+    assert da.from_torch(step=function, constants=constants)(torch.ones(1), 4, 5) == -1
+
+
+def test_a_parameter_that_nothing_supplies_is_named():
+    with pytest.raises(da.InputError, match="needs t, x, rate"):
+        da.from_numpy(tendency=lambda t, x, rate: x)
