@@ -80,4 +80,7 @@ def _coefficients(dim: int, length: float, h: float) -> np.ndarray:
         (-4 - 3 * z - z**2 + np.exp(z) * (4 - z)) / z**3,
     )
     weights = [h * formula.mean(1).real for formula in formulas]
-    return np.stack([-0.5j * wavenumber, np.exp(growth), np.exp(growth / 2), *weights])
+    # The derivative of the Nyquist mode vanishes at every grid point. Left in, it would be an
+    # imaginary part for which cuFFT's inverse is undefined.
+    advect = -0.5j * wavenumber * (2 * np.arange(len(wavenumber)) < dim)
+    return np.stack([advect, np.exp(growth), np.exp(growth / 2), *weights])

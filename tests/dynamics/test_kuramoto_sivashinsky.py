@@ -33,3 +33,16 @@ def test_etdrk4_has_order_four_where_the_grid_is_not_stiff():
 
 def test_etdrk4_is_accurate_on_the_usual_stiff_grid():
     assert errors(128, [0.125])[0] < 1e-5
+
+
+def test_every_inverse_transform_is_of_a_real_field(monkeypatch):
+    # cuFFT's result is undefined otherwise.
+    inverse, imaginary = torch.fft.irfft, []
+
+    def watched(spectrum, size):
+        imaginary.append(spectrum[:, [0, -1]].imag.abs().max())
+        return inverse(spectrum, size)
+
+    monkeypatch.setattr(torch.fft, "irfft", watched)
+    da.KuramotoSivashinsky(16)(torch.randn(2, 16).double(), 0.0, 1.0)
+    assert max(imaginary) == 0
