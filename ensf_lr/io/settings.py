@@ -1,5 +1,6 @@
 """Finding the runs in a folder, and grouping those that differ only in their seed."""
 
+import statistics
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from ensf_lr.io.metrics import METRICS, read_metrics
 CONFIG = "config.yaml"
 JOURNAL = "series.partial"
 NAMES = ("experiment", "filter")
+LOST = "lost"
 
 
 @dataclass
@@ -31,6 +33,9 @@ class Setting:
     runs: list[dict[str, Any]] = field(default_factory=list)
 
     def with_status(self, status: str) -> list[dict[str, Any]]:
+        """Take one of `STATUSES`, or "lost" for the finished runs that warned of a lost truth."""
+        if status == LOST:
+            return [run for run in self.with_status("ok") if run.get("lost_at") is not None]
         return [run for run in self.runs if run["status"] == status]
 
     def seeds(self, status: str) -> str:
@@ -38,8 +43,13 @@ class Setting:
 
     def interval(self, score: str) -> tuple[float, float, float] | None:
         """Return the mean over the finished seeds, and the ends of its 95% interval."""
-        values = [run[score] for run in self.with_status("ok") if run.get(score) is not None]
-        return mean_and_interval(values) if values else None
+        return mean_and_interval(values) if (values := self._scores(score)) else None
+
+    def median(self, score: str) -> float | None:
+        return statistics.median(values) if (values := self._scores(score)) else None
+
+    def _scores(self, score: str) -> list[float]:
+        return [run[score] for run in self.with_status("ok") if run.get(score) is not None]
 
 
 def find_settings(folder: Path) -> list[Setting]:
@@ -48,7 +58,11 @@ def find_settings(folder: Path) -> list[Setting]:
         raise InputError(f"{folder} is not a folder")
     folders = {path.parent for name in (METRICS, JOURNAL) for path in folder.rglob(name)}
     by_config: dict[frozenset[Any], dict[Any, dict[str, Any]]] = defaultdict(dict)
-    for run in map(_read_run, sorted(folders)):
+    runs = [_read_run(run_folder) for run_folder in sorted(folders)]
+    cycled = [run for run in runs if run.get("command") != "analyse"]
+    if runs and not cycled:
+        raise InputError(f"{folder} holds only output of ensf-lr analyse, and no runs to summarize")
+    for run in cycled:
         keys = identity(run)
         seed = keys.pop("seed", run["folder"])
         seeds = by_config[frozenset(keys.items())]

@@ -8,10 +8,14 @@ from typing import Any
 
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.io.atomic import write_text
-from ensf_lr.io.metrics import STATUSES
-from ensf_lr.io.settings import Setting
+from ensf_lr.io.settings import LOST, Setting
 
-_COUNTS = ("finished", "diverged", "failed")
+_COUNTS = {"finished": "ok", "lost": LOST, "diverged": "diverged", "failed": "failed"}
+_NOTES = {
+    LOST: "seeds that lost the truth, in the mean",
+    "diverged": "diverged seeds, not in the mean",
+    "failed": "failed seeds, not in the mean",
+}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
@@ -33,39 +37,41 @@ def main_score(settings: list[Setting]) -> str:
 
 def summary_table(settings: list[Setting]) -> str:
     score = main_score(settings)
-    rows = [[*settings[0].labels, score, "95% interval", "spread", *_COUNTS]]
+    rows = [[*settings[0].labels, score, "median", "95% interval", "spread", *_COUNTS]]
     for setting in settings:
         mean, low, high = setting.interval(score) or (math.nan,) * 3
         spread = (setting.interval("spread") or (math.nan,))[0]
         labels = ["-" if label is None else str(label) for label in setting.labels.values()]
         interval = "-" if math.isnan(low) else f"[{low:.4g}, {high:.4g}]"
-        counts = [str(len(setting.with_status(status))) for status in STATUSES]
-        rows.append([*labels, _number(mean), interval, _number(spread), *counts])
+        counts = [str(len(setting.with_status(status))) for status in _COUNTS.values()]
+        centres = _number(mean), _number(setting.median(score))
+        rows.append([*labels, *centres, interval, _number(spread), *counts])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     for setting in settings:
         name = " ".join(str(label) for label in setting.labels.values() if label is not None)
         lines += [
-            f"{name}: {status} seeds, not in the mean: {seeds}"
-            for status in ("diverged", "failed")
+            f"{name}: {note}: {seeds}"
+            for status, note in _NOTES.items()
             if (seeds := setting.seeds(status))
         ]
     return "\n".join(lines)
 
 
-def _number(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value:.4g}"
+def _number(value: float | None) -> str:
+    return "-" if value is None or math.isnan(value) else f"{value:.4g}"
 
 
 def _row(setting: Setting) -> dict[str, Any]:
     row = dict(setting.labels)
-    for name, status in zip(_COUNTS, STATUSES, strict=True):
+    for name, status in _COUNTS.items():
         row[name] = len(setting.with_status(status))
     for score in SCORES:
-        interval = setting.interval(score) or (math.nan,) * 3
-        for suffix, value in zip(("mean", "ci_low", "ci_high"), interval, strict=True):
-            row[f"{score}_{suffix}"] = None if math.isnan(value) else float(value)
-    return row | {f"{status}_seeds": setting.seeds(status) for status in ("diverged", "failed")}
+        mean, low, high = setting.interval(score) or (math.nan,) * 3
+        found = {"mean": mean, "median": setting.median(score), "ci_low": low, "ci_high": high}
+        for suffix, value in found.items():
+            row[f"{score}_{suffix}"] = None if value is None or math.isnan(value) else float(value)
+    return row | {f"{status}_seeds": setting.seeds(status) for status in _NOTES}
 
 
 def _cell(value: Any) -> Any:

@@ -4,7 +4,6 @@ import math
 import re
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from matplotlib.figure import Figure
 from ensf_lr.diagnostics.seeds import mean_and_interval
 from ensf_lr.errors import InputError
 from ensf_lr.io.results import open_result
-from ensf_lr.io.settings import NAMES, Setting
+from ensf_lr.io.settings import LOST, NAMES, Setting
 from ensf_lr.io.summary import main_score
 from ensf_lr.plotting import style
 
@@ -60,7 +59,7 @@ def draw_curves(axes: Axes, settings: list[Setting], score: str, time_step: floa
         mean, low, high = mean_and_interval(curves)
         known = np.isfinite(mean)
         steps, colour = times[known] / time_step, style.filter_colour(option)
-        label = f"{_label(setting.labels)}: {interval[0]:.3g}{_left_out([setting])}"
+        label = f"{_label(setting.labels)}: {interval[0]:.3g}{_troubles([setting])}"
         line = style.LINE_STYLES[drawn[option] % len(style.LINE_STYLES)]
         axes.plot(steps, mean[known], color=colour, ls=line, label=label)
         axes.fill_between(steps, low[known], high[known], color=colour, alpha=0.2, lw=0)
@@ -102,7 +101,7 @@ def _against(axes: Axes, settings: list[Setting], score: str, key: str) -> None:
             marker=_MARKERS[drawn[option] % len(_MARKERS)],
             ms=4,
             capsize=2,
-            label=_label(dict(others)) + _left_out(line),
+            label=_label(dict(others)) + _troubles(line),
         )
         drawn[option] += 1
     values = [setting.labels[key] for setting in settings]
@@ -138,7 +137,10 @@ def _label(labels: dict[str, Any]) -> str:
     return ", ".join([style.filter_name(labels["filter"]), *map(style.plain, swept)])
 
 
-def _left_out(settings: Iterable[Setting]) -> str:
-    counts = Counter(run["status"] for setting in settings for run in setting.runs)
-    notes = [f"{counts[status]} {status}" for status in ("diverged", "failed") if counts[status]]
+def _troubles(settings: list[Setting]) -> str:
+    notes = [
+        f"{count} {status}"
+        for status in (LOST, "diverged", "failed")
+        if (count := sum(len(setting.with_status(status)) for setting in settings))
+    ]
     return f" ({', '.join(notes)})" if notes else ""
