@@ -20,8 +20,8 @@ OPEN_KEY = r"(?:bounds|twin\.dynamics|(?:localization\.half_width|data\.types)(?
 
 
 @cache
-def _base() -> dict[str, Any]:
-    base = yaml.safe_load((CONF / "config.yaml").read_bytes())
+def _base(primary: str = "config") -> dict[str, Any]:
+    base = yaml.safe_load((CONF / f"{primary}.yaml").read_bytes())
     return {key: value for key, value in base.items() if key not in ("defaults", "hydra")}
 
 
@@ -46,12 +46,15 @@ def opened(override: str) -> str:
     return f"++{found[1]}" if found else override
 
 
-def check_keys(config: Mapping[str, Any]) -> None:
+def check_keys(
+    config: Mapping[str, Any], primary: str = "config", modules: Collection[str] = MODULES
+) -> None:
     """Raise at a key that nothing reads. Hydra lets one through from a file, or after a `+`."""
-    for name in MODULES:
+    for name in modules:
         if not isinstance(config.get(name), dict):
             raise InputError(f"{name} must be an option of its group, or a mapping with _target_")
-    _check_section({key: value for key, value in config.items() if key not in MODULES}, _base(), "")
+    known = {key: value for key, value in _base(primary).items() if key not in modules}
+    _check_section({key: value for key, value in config.items() if key not in modules}, known, "")
 
 
 def _check_section(section: Any, known: dict[str, Any], prefix: str) -> None:
@@ -85,14 +88,15 @@ def check_not_shadowed(choices: Mapping[str, Any], folders: list[Path]) -> None:
                 )
 
 
-def explain(error: Exception) -> str:
+def explain(error: Exception, primary: str = "config") -> str:
     """Shorten Hydra's messages, and keep it from advising a `+` for a typing error."""
     message = str(error).split("\nConfig search path:")[0].strip()
     if found := re.match(r"Could not override '([^']*)'\.\nTo append", message):
         *parents, key = found[1].split(".")
         if parents and parents[0] in (*MODULES, "estimate"):
             return f"unknown key {found[1]}; to pass a new argument, write +{found[1]}=…"
-        known: Any = {**_base(), **dict.fromkeys((*MODULES, "experiment"))}
+        groups = (*MODULES, "experiment") if primary == "config" else ("observation", "filter")
+        known: Any = {**dict.fromkeys(groups), **_base(primary)}
         for parent in parents:
             known = known.get(parent) if isinstance(known, dict) else None
         if not known:

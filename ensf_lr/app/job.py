@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import Any
 
 DATA_FILES = ("observations", "truth", "ensemble")
+# An ensemble of up to this many numbers gains nothing from a second thread.
+_SMALL_ENSEMBLE = 2**13
+_FIXED_DIMS = {"ensf_lr.Lorenz63": 3, "ensf_lr.LorenzHaken": 3}
 
 
 @dataclass
@@ -20,6 +23,7 @@ class Job:
         cwd: Where the user gave the command. Their modules and relative paths start here.
         overridden: The keys set on the command line.
         device, threads: What a launcher has allotted, in place of the config's and the default.
+        draw_overview: False if a sweep leaves this job's figure to `summarize --overviews`.
     """
 
     config: dict[str, Any]
@@ -29,6 +33,26 @@ class Job:
     device: str | None = None
     threads: int | None = None
     show_progress: bool = True
+    draw_overview: bool = True
+
+    def is_small(self) -> bool:
+        """Return whether the job runs on one thread, so that several can run side by side.
+
+        The config alone decides, and so a job rounds the same in a sweep as by itself. A user's
+        own model or filter may need threads or files to itself.
+        """
+        config = self.config
+        targets = [str(config[key].get("_target_")) for key in ("dynamics", "filter")]
+        members, dim = config["ensemble"]["size"], config["dynamics"].get("dim")
+        dim = _FIXED_DIMS.get(targets[0], dim)
+        return (
+            all(target.startswith("ensf_lr.") for target in targets)
+            and not str(config["device"]).startswith("cuda")
+            and config["data"]["ensemble"] is None
+            and isinstance(members, int)
+            and isinstance(dim, int)
+            and members * dim <= _SMALL_ENSEMBLE
+        )
 
     def path(self, name: Any) -> Path:
         return Path(self.cwd, Path(str(name)).expanduser())

@@ -2,6 +2,8 @@
 
 import ctypes
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -11,7 +13,7 @@ from ensf_lr.errors import InputError
 
 # Asking the system costs more than a small analysis, and this much is always there.
 _ALWAYS_FITS = 2**27
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 # Temporaries of this many elements stay in cache on a CPU; a GPU needs more to be kept busy.
 _CPU_PIECE, _ACCELERATOR_PIECE = 2**19, 2**24
@@ -27,10 +29,38 @@ def available(device: torch.device) -> int:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     free = psutil.virtual_memory().available
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    for path in _limit_files():
+        with suppress(OSError):
+            if (limit := path.read_text().strip()).isdigit():
+                free = min(free, int(limit) - _held_in(path.parent))
     return free
+
+
+def _limit_files() -> Iterator[Path]:
+    """Yield where our control group and those around it may state a limit. Slurm nests them."""
+    version_1, version_2 = "/", "/"
+    with suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if "memory" in controllers.split(","):
+                version_1 = group
+            elif not controllers:
+                version_2 = group
+    for root, group, name in (
+        (_GROUPS / "memory", version_1, "memory.limit_in_bytes"),
+        (_GROUPS, version_2, "memory.max"),
+    ):
+        inner = Path(group.lstrip("/"))
+        yield from (root / level / name for level in (inner, *inner.parents))
+
+
+def _held_in(group: Path) -> int:
+    """Return the bytes that all processes of a group hold, without caches that can be dropped."""
+    with suppress(OSError):
+        for line in (group / "memory.stat").read_text().splitlines():
+            if line.startswith(("anon ", "total_rss ")):
+                return int(line.split()[1])
+    return psutil.Process().memory_info().rss
 
 
 def require(size: float, device: torch.device, what: str, remedy: str) -> None:

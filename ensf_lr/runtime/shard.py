@@ -1,18 +1,33 @@
 """The collectives of an ensemble whose members are spread over processes."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ensf_lr.errors import InputError
-
 Moments = Callable[[], tuple[Tensor, Tensor]]
 
 # Up to this many elements, the time of a collective is that of its round trips.
 _SMALL_EXCHANGE = 2**14
+
+
+class RankLost(ConnectionError):
+    """Another rank has died, or has been silent for too long."""
+
+
+@contextmanager
+def losing_ranks() -> Iterator[None]:
+    """Name the failure of an exchange for what it is."""
+    try:
+        yield
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0][:300]
+        raise RankLost(f"another rank has stopped or does not answer ({cause})") from error
 
 
 class Shard:
@@ -53,7 +68,7 @@ class Shard:
             self.any(True)
             raise
         if self.any(False):
-            raise InputError("rank 0 has failed; see its message")
+            raise RankLost("rank 0 has failed; see its message")
         return self.sum(value)
 
     def take(self, members: int) -> slice:
@@ -150,7 +165,8 @@ class DistributedShard(Shard):
             work = dist.all_to_all_single(parts, copies, async_op=True)
 
         def finish() -> Tensor:
-            work.wait()
+            with losing_ranks():
+                work.wait()
             if operation == dist.ReduceOp.MAX:
                 return parts.amax(0)
             return parts.sum(0, dtype=parts.dtype)

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.cycle.loop import WORKING_COPIES
 from ensf_lr.cycle.measurements import Measurement
+from ensf_lr.cycle.setting import WORKING_COPIES
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import DivergenceError, InputError
 from ensf_lr.observations.model import ObservationModel
@@ -113,7 +113,7 @@ class TwinExperiment:
         """
         dim = len(self._truth)
         memory.require(32 * len(self.times) * dim, self._truth.device, "the truth", "lower cycles")
-        rows = torch.stack(list(self._shared(self.history(), 0)))
+        rows = torch.stack(list(self.shared(self.history(), 0)))
         truth, observations = rows[:, :dim].clone(), rows[:, dim:].clone()
         if self.network is not None:
             for cycle, y in enumerate(observations):
@@ -137,20 +137,21 @@ class TwinExperiment:
     def measurements(self, rows: Iterator[Tensor], first: int) -> Iterator[Measurement]:
         """Turn rank 0's rows of `history`, from cycle `first` on, into every rank's series."""
         dim = len(self._truth)
-        for cycle, row in enumerate(self._shared(rows, first), first):
+        for cycle, row in enumerate(self.shared(rows, first), first):
             y, observe = row[dim:], None
             if self.network is not None:
                 kept, observe = self.network.at(cycle)
                 y = y[kept.to(y.device)]
             yield Measurement(self.times[cycle], y, None, row[:dim], observe)
 
-    def check(self, observe: ObservationModel | None, size: int, dim: int) -> None:
+    def check(self, observe: ObservationModel | None, size: int | None, dim: int) -> None:
         if dim != len(self._truth):
             raise InputError(
                 f"the truth has {len(self._truth)} components, but the model has {dim}"
             )
 
-    def _shared(self, rows: Iterator[Tensor], first: int) -> Iterator[Tensor]:
+    def shared(self, rows: Iterator[Tensor], first: int) -> Iterator[Tensor]:
+        """Yield rank 0's `rows` on every rank."""
         with torch.no_grad():
             like = torch.cat([self._truth, self.observe(self._truth[None])[0]])
         for _ in range(first, len(self.times)):

@@ -78,14 +78,14 @@ def _subset(observe: ObservationModel, rows: Tensor, components: Tensor) -> Obse
     def of_rows(values: Any) -> Any:
         return values if values is None or values.ndim == 0 else values[rows.to(values.device)]
 
-    covariance, period = observe.covariance, getattr(observe, "period", None)
+    covariance = observe.covariance
     subset = ObservationModel(
         observe.operator,
         components.to(observe.noise_std().device),
         of_rows(observe.std),
         covariance=None if covariance is None else of_rows(of_rows(covariance).T),
         positions=of_rows(observe.positions),
-        **({} if period is None else {"period": of_rows(period)}),
+        period=of_rows(observe.period),
     )
     subset.noise = observe.noise
     return subset

@@ -12,9 +12,11 @@ template: |-
     ensf-lr experiment=nl96 observation.operator._target_=my_ops.Cube
   Your own measurements
     ensf-lr experiment=nl96 filter=serial_ensf_lr data.observations=obs.csv
+  One analysis of your own gridded ensemble (ensf-lr analyse --help)
+    ensf-lr analyse data.ensemble=prior.nc data.observations=stations.csv observation.std=0.3
   Resume, or choose where to write
     ensf-lr ... hydra.run.dir=FOLDER          ensf-lr -m ... hydra.sweep.dir=FOLDER
-  Rebuild the table and figures
+  Rebuild the table and figures; --overviews draws each run's too
     ensf-lr summarize FOLDER
 
   A run writes metrics.json, result.nc and overview.png. For Hydra's own flags: --hydra-help.

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from ensf_lr.app.build import data
 from ensf_lr.app.build.instantiate import blaming, build
 from ensf_lr.app.build.modules import build_filter, build_module, build_observation, with_unknowns
-from ensf_lr.app.build.twin import TwinMeasurements, build_twin, check_no_twin
+from ensf_lr.app.build.twin import build_twin, check_no_twin
+from ensf_lr.app.folder.stored_truth import StoredTwin
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch.ranks import shard_of
 from ensf_lr.cycle.measurements import Measurements
@@ -72,7 +73,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
     if config["data"]["observations"] is None:
         del ensemble
         twin = build_twin(job, model, observe, start, (members, dim), like, shard)
-        measurements, ensemble, start_time = TwinMeasurements(twin), twin.ensemble, 0.0
+        measurements, ensemble, start_time = StoredTwin(twin), twin.ensemble, 0.0
         if twin.network is not None:
             observe = twin.network.at(0)[1]
     else:

@@ -1,7 +1,6 @@
 """From the keys under `twin` to a twin experiment."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,7 +8,6 @@ from torch import Tensor, nn
 from ensf_lr.app.build.instantiate import blaming
 from ensf_lr.app.build.modules import build_module
 from ensf_lr.app.job import Job
-from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
@@ -18,18 +16,6 @@ from ensf_lr.twin.experiment import TwinExperiment
 
 _ARGUMENTS = ("cycles", "interval", "observe_at_start", "share", "redraw")
 _SIMULATION = ("share", "redraw", "dynamics")
-
-
-class TwinMeasurements:
-    """The series of a twin, whose network, if fixed, is that of the run."""
-
-    def __init__(self, twin: TwinExperiment) -> None:
-        self.twin, self.times, self.check = twin, twin.times, twin.check
-
-    def starting_at(self, cycle: int) -> Iterator[Measurement]:
-        changes = self.twin.network is not None and self.twin.network.redraw
-        for measurement in self.twin.starting_at(cycle):
-            yield measurement if changes else measurement._replace(observe=None)
 
 
 def build_twin(

@@ -4,22 +4,25 @@ import time
 import traceback
 from contextlib import ExitStack
 from pathlib import Path
+from signal import SIGTERM
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from ensf_lr.app.build.assemble import Setup, assemble
-from ensf_lr.app.folder.resume import Progress
+from ensf_lr.app.folder.resume import Follower, Progress
 from ensf_lr.app.folder.run_folder import RunFolder
 from ensf_lr.app.folder.store import store
+from ensf_lr.app.folder.stored_truth import StoredTwin
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch import ranks
-from ensf_lr.app.outcome import Interrupted, JobFailed, deferred_signals, uninterrupted
+from ensf_lr.app.outcome import Interrupted, JobFailed, deferred_signals, take_notice, uninterrupted
 from ensf_lr.cycle.loop import Assimilation
-from ensf_lr.errors import InputError
+from ensf_lr.errors import InputError, OperatorError
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.compiler import compilation
+from ensf_lr.runtime.shard import RankLost
 
 
 def execute(job: Job) -> dict[str, Any] | None:
@@ -38,8 +41,9 @@ def execute(job: Job) -> dict[str, Any] | None:
                 claimed = RunFolder(Path(job.folder), job.record())
                 held.enter_context(claimed.locked())
                 folder = claimed
-            if job.threads is not None:
-                torch.set_num_threads(job.threads)
+            if threads := 1 if job.is_small() else job.threads:
+                held.callback(torch.set_num_threads, torch.get_num_threads())
+                torch.set_num_threads(threads)
             device = ranks.choose_device(job.device or job.config["device"])
             held.enter_context(ranks.joined(device, job.config["rank_timeout_seconds"]))
             finished = None if folder is None else folder.finished_metrics()
@@ -49,7 +53,7 @@ def execute(job: Job) -> dict[str, Any] | None:
             with compilation(job.config["compile"]), torch.no_grad():
                 return _run(job, assemble(job, device), folder, began)
         except Interrupted as stop:
-            if folder is not None and ranks.count_ranks() > 1:  # It cannot be resumed.
+            if folder is not None and ranks.count_ranks() > 1:  # So torchrun tells of a dead rank.
                 with uninterrupted():
                     folder.note_failure(str(stop))
             raise
@@ -72,7 +76,8 @@ def _check_options(config: dict[str, Any]) -> None:
 
 def _run(job: Job, setup: Setup, folder: RunFolder | None, began: float) -> dict[str, Any] | None:
     config = job.config
-    progress = None if folder is None else Progress(folder, began)
+    twin = setup.measurements if isinstance(setup.measurements, StoredTwin) else None
+    progress = Follower(twin) if folder is None else Progress(folder, began, twin)
     run = Assimilation(
         setup.model,
         setup.observe,
@@ -83,53 +88,65 @@ def _run(job: Job, setup: Setup, folder: RunFolder | None, began: float) -> dict
         reject_beyond=config["reject_beyond"],
         keep_members=config["keep_members"],
         shard=setup.shard,
-        sink=(lambda block: None) if progress is None else progress.append,
+        sink=progress.append,
     )
     setup.ensemble.set_(setup.ensemble.new_empty(0).untyped_storage())  # The run has its own copy.
-    if progress is None:
-        run.run(setup.measurements)
-        run.flush()
-        return None
     progress.start(run)
-    sharded = setup.shard.ranks > 1
-    try:
-        _advance(job, setup, run, progress, resumable=not sharded)
-    except (Exception, Interrupted) as error:
-        # When a rank dies, torchrun sends SIGTERM to this one, which is by then writing.
-        with uninterrupted():
-            if run.cycle and (sharded or not isinstance(error, Interrupted)):
-                if not sharded:  # Scoring would wait for a rank that may be gone.
-                    run.flush()
-                store(job, setup, run, progress, failure=_message(error, quiet=True))
-        raise
-    with uninterrupted():
+    # When a rank fails, torchrun sends SIGTERM to the others, and rank 0 must still write.
+    with deferred_signals() as signals:
+        try:
+            _advance(job, setup, run, progress, signals)
+        except Exception as error:
+            if run.cycle:
+                _keep_cycles(job, setup, run, progress, error)
+            if signals and setup.shard.ranks == 1:
+                raise Interrupted(signals[0]) from error
+            raise
         run.flush()
-        return store(job, setup, run, progress)
+        metrics = store(job, setup, run, progress) if isinstance(progress, Progress) else None
+    if signals:
+        raise Interrupted(signals[0])
+    return metrics
+
+
+def _keep_cycles(
+    job: Job, setup: Setup, run: Assimilation, progress: Progress | Follower, error: Exception
+) -> None:
+    # Scoring needs every rank, and only an operator's failure is sure to be raised on them all.
+    together = setup.shard.ranks == 1 or isinstance(error, OperatorError)
+    if together:
+        run.flush()
+    if isinstance(progress, Progress):
+        store(job, setup, run, progress, failure=_message(error, quiet=True))
+    if together:
+        setup.shard.any(True)  # torchrun would not wait long for rank 0 once another has left.
 
 
 def _advance(
-    job: Job, setup: Setup, run: Assimilation, progress: Progress, resumable: bool
+    job: Job, setup: Setup, run: Assimilation, progress: Progress | Follower, signals: list[int]
 ) -> None:
     with ExitStack() as held:
-        signals = held.enter_context(deferred_signals()) if resumable else []
-        total, hidden = len(setup.measurements.times), None if job.show_progress else True
+        total = len(setup.measurements.times)
+        hidden = None if job.show_progress and ranks.is_writer() else True
         bar = tqdm(total=total, initial=run.cycle, unit="cycle", leave=False, disable=hidden)
         held.enter_context(bar)
 
         def after_cycle() -> None:
             bar.update()
-            if resumable and (signals or progress.is_due(job.config["checkpoint_seconds"])):
-                progress.save(run)
-            if signals:
+            due = take_notice() or progress.is_due(job.config["checkpoint_seconds"])
+            if not run.shard.any(due or bool(signals)):
+                return
+            progress.save(run)
+            if run.shard.any(bool(signals)):
                 advice = f" after {run.cycle} cycles; to resume, run it again into {job.folder}"
-                raise Interrupted(signals[0], advice)
+                raise Interrupted(signals[0] if signals else SIGTERM, advice * ranks.is_writer())
 
         run.run(setup.measurements, after_cycle)
 
 
 def _message(error: BaseException, quiet: bool = False) -> str:
     """Describe a failure. One that no check foresaw, as in a user's module, gets its traceback."""
-    if isinstance(error, InputError | Interrupted):
+    if isinstance(error, InputError | RankLost):
         return str(error)
     if not quiet and not isinstance(error, OSError | MemoryError | torch.OutOfMemoryError):
         traceback.print_exception(error)

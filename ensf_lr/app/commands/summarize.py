@@ -7,20 +7,22 @@ from ensf_lr.io.metrics import METRICS
 from ensf_lr.io.results import RESULT
 from ensf_lr.io.settings import find_settings
 from ensf_lr.io.summary import summary_table, write_summary
-from ensf_lr.plotting.sweep import draw_sweep
 
 
-def summarize(folder: Path) -> None:
+def summarize(folder: Path, draw: bool = True) -> None:
     settings = find_settings(folder)
     write_summary(folder / "summary.csv", settings)
-    print(f"\n{summary_table(settings)}\n\nsummary and figures: {folder}", flush=True)
-    draw_sweep(folder, settings)
+    print(f"\n{summary_table(settings)}\n\nsummary{' and figures' * draw}: {folder}", flush=True)
+    if draw:
+        from ensf_lr.plotting.sweep import draw_sweep  # Late: matplotlib is slow to load.
+
+        draw_sweep(folder, settings)
 
 
-def summarize_sweep(folder: Path) -> None:
+def summarize_sweep(folder: Path, draw: bool) -> None:
     """Summarize, unless the sweep ended before any of its jobs did."""
     if any(folder.rglob(METRICS)):
-        summarize(folder)
+        summarize(folder, bool(draw))
 
 
 def summarize_command(arguments: list[str]) -> None:

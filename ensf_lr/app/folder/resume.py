@@ -1,10 +1,17 @@
-"""The state of an unfinished run on disk: its journal and its checkpoint."""
+"""The state of an unfinished run on disk: its journal, its truth and its checkpoint."""
 
 import sys
 import time
+import uuid
+from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from ensf_lr.app.folder import rank_states
 from ensf_lr.app.folder.run_folder import REMEDY, RunFolder
+from ensf_lr.app.folder.stored_truth import StoredTwin
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.recorder import Series
 from ensf_lr.errors import InputError
@@ -14,17 +21,19 @@ from ensf_lr.io.journal import Journal
 
 
 class Progress:
-    """Streams a run's series to `folder`, and saves and restores the run.
+    """Streams a run's series to `folder`, and saves and restores the run. Rank 0 has one.
 
     Args:
         began: The `time.perf_counter()` at which this attempt started.
+        twin: The run's measurements, if they are simulated.
     """
 
     journal: Journal
 
-    def __init__(self, folder: RunFolder, began: float) -> None:
-        self.folder = folder
+    def __init__(self, folder: RunFolder, began: float, twin: StoredTwin | None) -> None:
+        self.folder, self._twin = folder, twin
         self._began, self._saved = began, time.perf_counter()
+        self._name = uuid.uuid4().hex  # Ties the ranks' parts to their checkpoint.
 
     @property
     def seconds(self) -> float:
@@ -32,21 +41,29 @@ class Progress:
         return time.perf_counter() - self._began
 
     def start(self, run: Assimilation) -> None:
-        """Continue `run` from the folder's checkpoint, if there is one."""
-        folder = self.folder
+        """Continue `run` from the folder's checkpoint, if there is one, and make the truth."""
+        folder, shard = self.folder, run.shard
         try:
             saved = self._matching_checkpoint(run)
+            truth = Journal(folder.truth, saved["truth"]) if saved and "truth" in saved else None
             self.journal = Journal(folder.journal, saved and saved["journal"])
         except InputError as error:
             if not folder.overwrite:
                 raise InputError(f"{error}; {REMEDY}") from error
             folder.checkpoint.unlink()
-            saved, self.journal = None, Journal(folder.journal)
-        if saved is not None:
+            saved, truth, self.journal = None, None, Journal(folder.journal)
+        if shard.any(saved is not None):
             run.load_state_dict(saved["run"])
+            self._name = saved.get("name", self._name)
+            rank_states.send_parts(*self._parts(run))
             self._began -= saved["seconds"]
             print(f"resuming {folder.path} after {run.cycle} cycles", file=sys.stderr)
         folder.begin()
+        if self._twin is not None:
+            self._twin.journal = truth
+            if shard.any(truth is None):
+                self._twin.record(Journal(folder.truth), saved and self._last_truth(saved["run"]))
+        self._saved = time.perf_counter()
 
     def append(self, block: Series) -> None:
         self.journal.append(block)
@@ -55,9 +72,17 @@ class Progress:
         return period is not None and time.perf_counter() - self._saved >= period
 
     def save(self, run: Assimilation) -> None:
+        rank_states.write_parts(*self._parts(run))
         content = {"run": run.state_dict(), "journal": self.journal.mark(), "seconds": self.seconds}
+        content |= {"ranks": run.shard.ranks, "name": self._name}
+        if self._twin is not None and self._twin.journal is not None:
+            content["truth"] = self._twin.journal.mark()
         save_checkpoint(self.folder.checkpoint, {**content, **self.folder.record})
+        rank_states.remove_parts(self.folder.path, but_cycle=run.cycle)
         self._saved = time.perf_counter()
+
+    def _parts(self, run: Assimilation) -> tuple[Path, int, int, str, torch.device]:
+        return self.folder.path, run.cycle, run.shard.ranks, self._name, run.ensemble.device
 
     def _matching_checkpoint(self, run: Assimilation) -> Any:
         path = self.folder.checkpoint
@@ -66,9 +91,42 @@ class Progress:
         saved = load_checkpoint(path)
         if changed := differences(saved, self.folder.record):
             raise InputError(f"checkpoint {path} is from another config ({changed})")
-        if run.shard.ranks > 1:
-            raise InputError(f"checkpoint {path} cannot be resumed under torchrun")
+        if (ranks := saved.get("ranks", 1)) != run.shard.ranks:
+            way = f"torchrun with {ranks} ranks" if ranks > 1 else "one process, without torchrun"
+            raise InputError(f"checkpoint {path} can only be resumed by {way}")
         own, stored = run.state_dict()["generators"], saved["run"]["generators"]
-        if any(own[name].shape != stored[name].shape for name in own):
+        if any(own[name].shape != stored[name].shape for name in own.keys() & stored.keys()):
             raise InputError(f"checkpoint {path} was saved on another kind of device")
+        for rank in range(1, ranks):
+            rank_states.read_part(self.folder.path, saved["run"]["cycle"], rank, saved["name"])
         return saved
+
+    def _last_truth(self, state: dict[str, Any]) -> tuple[int, Tensor]:
+        """Find where the truth was, for a checkpoint of format 1, which kept no file of it."""
+        if state["pending"]:
+            return state["cycle"] - 1, state["pending"][-1]["truth"]
+        for block in self.journal.blocks():
+            last = block["truth"][-1]
+        return state["cycle"] - 1, torch.from_numpy(last)
+
+
+class Follower:
+    """What another rank does while rank 0's `Progress` writes or reads."""
+
+    def __init__(self, twin: StoredTwin | None) -> None:
+        self._twin = twin
+
+    def start(self, run: Assimilation) -> None:
+        if run.shard.any(False):
+            run.load_state_dict(rank_states.receive_state(run.ensemble.device))
+        if self._twin is not None and run.shard.any(False):
+            self._twin.record(None)
+
+    def append(self, block: Series) -> None:
+        """Rank 0 has the same series."""
+
+    def is_due(self, period: float | None) -> bool:
+        return False
+
+    def save(self, run: Assimilation) -> None:
+        rank_states.send_state(run.state_dict(), run.ensemble.device)

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
+from ensf_lr.app.folder.locks import lock_at
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.errors import InputError
 from ensf_lr.io.atomic import write_text
@@ -16,7 +17,8 @@ from ensf_lr.io.metrics import METRICS, read_metrics, write_metrics
 from ensf_lr.io.results import RESULT
 from ensf_lr.io.settings import CONFIG, JOURNAL
 
-CHECKPOINT = "checkpoint.ckpt"
+CHECKPOINT, TRUTH = "checkpoint.ckpt", "truth.partial"
+RANK_PARTS = "checkpoint-*.rank-*.ckpt"
 REMEDY = "choose another folder, or pass overwrite=true"
 # The job of a sweep that was just killed may still be saving its checkpoint.
 _LOCK_SECONDS = 60
@@ -33,18 +35,23 @@ class RunFolder:
         self.path, self.record = path, record
         self.overwrite = record["config"]["overwrite"] is True
         self.checkpoint, self.journal = path / CHECKPOINT, path / JOURNAL
+        self.truth = path / TRUTH
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        self.path.mkdir(parents=True, exist_ok=True)
         try:
-            held = FileLock(self.path / ".lock").acquire(timeout=_LOCK_SECONDS)
+            held = lock_at(self.path / ".lock").acquire(timeout=_LOCK_SECONDS)
         except Timeout:
             raise InputError(f"another run is writing to {self.path}") from None
         with held:
             for draft in self.path.glob(".*.draft"):
                 draft.unlink()
-            yield
+            try:
+                yield
+            finally:
+                if not self.checkpoint.exists():  # Nothing else needs these.
+                    for path in (self.truth, *self.path.glob(RANK_PARTS)):
+                        path.unlink(missing_ok=True)
 
     def finished_metrics(self) -> dict[str, Any] | None:
         """Return the metrics if this very run has ended here. Raise if another's are in the way."""
@@ -101,4 +108,9 @@ class RunFolder:
 
     def _write_config(self) -> None:
         content = {**self.record["config"], "digests": self.record["digests"]}
-        write_text(self.path / CONFIG, yaml.safe_dump(content, sort_keys=False, allow_unicode=True))
+        write_text(self.path / CONFIG, as_yaml(content))
+
+
+def as_yaml(content: dict[str, Any]) -> str:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return yaml.dump(content, Dumper=dumper, sort_keys=False, allow_unicode=True)

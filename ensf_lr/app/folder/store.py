@@ -2,16 +2,17 @@
 
 import json
 import platform
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import torch
 import xarray as xr
-import yaml
 
 import ensf_lr
 from ensf_lr.app.build.assemble import Setup
 from ensf_lr.app.folder.resume import Progress
+from ensf_lr.app.folder.run_folder import as_yaml
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.window import average
@@ -42,7 +43,7 @@ def store(
         "device": str(run.ensemble.device),
         "scored_from": setup.measurements.times[setup.first_scored],
         "time_origin": setup.time_origin,
-        "config": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
+        "config": as_yaml(config),
         "versions": json.dumps(_versions()),
     }
     (folder.path / METRICS).unlink(missing_ok=True)  # It must never describe another result.
@@ -56,13 +57,14 @@ def store(
             "parameters": _estimates(stored) if finished else {},
         }
     metrics = folder.end(**outcome, **fields, seconds=progress.seconds)
-    if config["figure"]:
+    if config["figure"] and job.draw_overview:
         from ensf_lr.plotting.overview import draw_overview  # Late: matplotlib is slow to load.
 
         draw_overview(folder.path)
     return metrics
 
 
+@cache
 def _versions() -> dict[str, str]:
     own = {"ensf_lr": ensf_lr.__version__, "python": platform.python_version()}
     own["torch"] = str(torch.__version__)  # Unlike the metadata, this names the CUDA build.

@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +14,34 @@ from omegaconf import DictConfig, OmegaConf
 from ensf_lr.app.commands.report import full_report, one_line
 from ensf_lr.app.config import check_keys, check_not_shadowed, with_optional_keys
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch import slots, worker
+from ensf_lr.app.launch import slots
+from ensf_lr.app.launch.startup import importing
+from ensf_lr.app.launch.worker import Worker
 from ensf_lr.app.outcome import JobFailed
 from ensf_lr.errors import InputError
 
 
 def task(composed: DictConfig) -> None:
     hydra = HydraConfig.get()
-    job = _job(composed, hydra)
+    job = job_from(composed, hydra)
     if hydra.mode == RunMode.MULTIRUN:
-        _run_in_sweep(job, hydra)
+        check_not_sharded()
+        job.show_progress = hydra.launcher._target_.endswith("BasicLauncher")
+        if "n_jobs" in hydra.launcher:
+            job.threads = slots.share_of_cores(hydra.launcher.n_jobs)
+        locks = Path(job.cwd, hydra.sweep.dir, ".slots") if "n_jobs" in hydra.launcher else None
+        if not run_and_report(job, _own_worker(), locks):
+            raise sweep_failure(job)
         return
-    from ensf_lr.app.commands.run import execute  # Late, because it imports torch.
+    with importing():
+        from ensf_lr.app.commands.run import execute  # Late, because it imports torch.
 
     metrics = execute(job)
     if metrics is not None:
         print(full_report(metrics, job.folder))
 
 
-def _job(composed: DictConfig, hydra: Any) -> Job:
+def job_from(composed: DictConfig, hydra: Any) -> Job:
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     config = with_optional_keys(config)
     check_keys(config)
@@ -47,19 +57,33 @@ def _job(composed: DictConfig, hydra: Any) -> Job:
     return Job(config, hydra.runtime.output_dir, hydra.runtime.cwd, overridden)
 
 
-def _run_in_sweep(job: Job, hydra: Any) -> None:
+def check_not_sharded() -> None:
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "TORCHELASTIC_RUN_ID" in os.environ:
         raise InputError("torchrun shards one run; for a sweep, use hydra/launcher=parallel")
-    job.show_progress = hydra.launcher._target_.endswith("BasicLauncher")
+
+
+def run_and_report(job: Job, worker: Worker, gpu_locks: Path | None) -> bool:
+    """Run a job of a sweep, print how it ended, and return whether it left a result.
+
+    Args:
+        gpu_locks: The folder through which jobs that run at once share out the GPUs.
+    """
+    name = Path(job.folder).name
     with ExitStack() as held:
-        if "n_jobs" in hydra.launcher:
-            job.threads = slots.share_of_cores(hydra.launcher.n_jobs)
-            if gpus := slots.count_gpus(str(job.config["device"])):
-                locks = Path(job.cwd, hydra.sweep.dir, ".slots")
-                job.device = held.enter_context(slots.gpu_slot(locks, gpus))
+        if gpu_locks is not None and (gpus := slots.count_gpus(str(job.config["device"]))):
+            job.device = held.enter_context(slots.gpu_slot(gpu_locks, gpus, worker.device))
         try:
-            metrics = worker.run_isolated(job)
+            line, stream = f"{name}: {one_line(worker.run(job))}\n", sys.stdout
         except JobFailed as error:
-            print(f"{Path(job.folder).name}: failed: {error}", file=sys.stderr, flush=True)
-            raise JobFailed(f"a job failed; the first was {Path(job.folder).name}") from None
-    print(f"{Path(job.folder).name}: {one_line(metrics)}", flush=True)
+            line, stream = f"{name}: failed: {error}\n", sys.stderr
+    print(line, end="", file=stream, flush=True)  # In one piece, since other threads print too.
+    return stream is sys.stdout
+
+
+def sweep_failure(job: Job) -> JobFailed:
+    return JobFailed(f"a job failed; the first was {Path(job.folder).name}")
+
+
+@cache
+def _own_worker() -> Worker:
+    return Worker()

@@ -1,13 +1,14 @@
 """Sharing a machine's GPUs and cores among the jobs that run at once."""
 
+import ctypes
 import os
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from ensf_lr.errors import InputError
 
 
 def count_cores() -> int:
@@ -16,40 +17,64 @@ def count_cores() -> int:
     return os.cpu_count() or 1
 
 
-@cache
-def count_gpus(device: str) -> int:
+def count_threads() -> int:
+    """Return the cores that one job would use."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return min(int(limit), count_cores()) if limit.isdigit() and int(limit) else count_cores()
+
+
+def count_gpus(device: str = "auto") -> int:
     """Return the number of GPUs that jobs with this `device` may choose from."""
-    if device not in ("auto", "cuda"):
+    if device not in ("auto", "cuda") or not ("torch" in sys.modules or _has_gpu_driver()):
         return 0
     import torch
 
-    return torch.cuda.device_count()
+    if not torch.cuda.is_available():
+        return 0
+    # `device_count` asks NVML, which also counts devices that the runtime cannot use.
+    return getattr(torch._C, "_cuda_getDeviceCount", torch.cuda.device_count)()
+
+
+def _has_gpu_driver() -> bool:
+    """Tell without importing torch, which takes seconds."""
+    with suppress(OSError):
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        return True
+    return Path("/dev/kfd").exists() or Path("/dev/dxg").exists()  # AMD, and under WSL
 
 
 def count_slots(device: str) -> int:
-    return count_gpus(device) or count_cores()
+    """Return the jobs that run at once. One named GPU takes one at a time."""
+    return 1 if str(device).startswith("cuda:") else count_gpus(device) or count_cores()
 
 
-def share_of_cores(jobs: int) -> int:
-    """Return the threads of each of joblib's `n_jobs`, where −1 is one job a core."""
-    cores = count_cores()
-    return max(1, cores // (jobs if jobs > 0 else max(1, cores + 1 + jobs)))
+def count_at_once(jobs: int | None) -> int:
+    """Read joblib's `n_jobs`, where −1 is one job a core."""
+    if jobs is not None and (not isinstance(jobs, int) or jobs == 0):
+        raise InputError(f"hydra.launcher.n_jobs must be a whole number other than 0, got {jobs}")
+    return 1 if jobs is None else jobs if jobs > 0 else max(1, count_cores() + 1 + jobs)
+
+
+def share_of_cores(jobs: int | None) -> int:
+    """Return the threads of each of joblib's `n_jobs`."""
+    return max(1, count_cores() // count_at_once(jobs))
 
 
 @contextmanager
-def gpu_slot(folder: Path, gpus: int) -> Iterator[str]:
+def gpu_slot(folder: Path, gpus: int, preferred: str | None = None) -> Iterator[str]:
     """Wait for a GPU that no other job holds. The lock ends with its process, however that ends."""
-    folder.mkdir(parents=True, exist_ok=True)
+    from filelock import Timeout
+
+    from ensf_lr.app.folder.locks import lock_at
+
+    locks = {f"cuda:{gpu}": lock_at(folder / f"gpu{gpu}.lock") for gpu in range(gpus)}
     while True:
-        for gpu in range(gpus):
-            lock = FileLock(folder / f"gpu{gpu}.lock")
+        for device in sorted(locks, key=lambda device: device != preferred):
             try:
-                lock.acquire(blocking=False)
+                held = locks[device].acquire(blocking=False)
             except Timeout:
                 continue
-            try:
-                yield f"cuda:{gpu}"
-                return
-            finally:
-                lock.release()
+            with held:
+                yield device
+            return
         time.sleep(0.05)
