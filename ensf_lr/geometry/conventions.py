@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 # Pascals or metres in each unit.
 PRESSURE_UNITS = {
     **dict.fromkeys(("pa", "pascal", "pascals"), 1.0),
@@ -79,9 +81,10 @@ def is_vector_component(name: str, attrs: Mapping[str, Any]) -> bool:
     return any(_VECTOR.fullmatch(str(text).lower()) for text in (name, attrs.get("standard_name")))
 
 
-def period_of(attrs: Mapping[str, Any]) -> Any:
-    """Return the period that an axis states. DART's loc1d is a circle of length 1."""
-    if attrs.get("short_name") == "loc1d":
+def period_of(name: str, values: np.ndarray, attrs: Mapping[str, Any]) -> Any:
+    """Return the period that an axis states. DART's `location` is a circle of length 1."""
+    is_darts = name == "location" or attrs.get("short_name") == "loc1d"
+    if is_darts and values.dtype.kind == "f" and ((values >= 0) & (values < 1)).all():
         return 1.0
     stated = attrs.get("period", attrs.get("modulo"))
     return None if isinstance(stated, str) else stated

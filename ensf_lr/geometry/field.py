@@ -37,18 +37,19 @@ class Field:
         return math.prod(self.shape) if self.cells is None else len(self.cells)
 
     @cached_property
+    def along(self) -> dict[str, np.ndarray]:
+        """The coordinates of the nodes along each direction, in the shape of their locator."""
+        pairs = (zip(each.directions, each.nodes(), strict=True) for each in self.locators)
+        return {direction: nodes for pair in pairs for direction, nodes in pair}
+
+    @property
     def directions(self) -> tuple[str, ...]:
-        return tuple(name for locator in self.locators for name in locator.directions)
+        return tuple(self.along)
 
     @cached_property
     def fixed(self) -> dict[str, float]:
         """The directions along which there is one node, which a point therefore need not state."""
-        return {
-            direction: float(nodes.item())
-            for locator in self.locators
-            for direction, nodes in zip(locator.directions, locator.nodes(), strict=True)
-            if nodes.size == 1
-        }
+        return {name: float(x.item()) for name, x in self.along.items() if x.size == 1}
 
     def packed(self, values: np.ndarray) -> np.ndarray:
         """Turn `(…, *shape)` values into `(…, size)`."""

@@ -83,7 +83,7 @@ class Space:
                 direction.origin = values.min()
             elif values.dtype.kind not in "fiu":
                 direction.labels = [str(label) for label in values.tolist()]
-        period = self._periods.get(axis, self._periods.get(name, period_of(attrs)))
+        period = self._periods.get(axis, self._periods.get(name, period_of(axis, values, attrs)))
         if kind in ("lat", "lon"):
             self.aliases |= {"latitude": "lat"} if kind == "lat" else {"longitude": "lon"}
         elif period is not None:
