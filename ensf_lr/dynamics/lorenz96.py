@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from ensf_lr.dynamics.ode import ODE
+from ensf_lr.dynamics.steppers.ring import advance_ring
+from ensf_lr.dynamics.steppers.solvers import CLASSICAL_RK4
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import like, register
+from ensf_lr.runtime.compiler import needs_graph
 
 _LONG_RING = 128
 
@@ -45,3 +48,17 @@ class Lorenz96(ODE):
         else:
             ahead, behind, two_behind = state.roll(-1, -1), state.roll(1, -1), state.roll(2, -1)
         return torch.addcmul(like(self.forcing, state) - state, ahead - two_behind, behind)
+
+    def _advance(
+        self, state: Tensor, t0: float, h: float, steps: int, generator: torch.Generator | None
+    ) -> Tensor:
+        own_equation = getattr(self.tendency, "__func__", None) is Lorenz96.tendency
+        if self.method != CLASSICAL_RK4 or not own_equation or needs_graph(state, self.forcing):
+            return super()._advance(state, t0, h, steps, generator)
+        unconstrained = getattr(self.constrain, "__func__", None) is ODE.constrain
+        stride = steps if self.noise_std is None and unconstrained else 1
+        for _ in range(0, steps, stride):
+            if (stepped := advance_ring(state, self.forcing, h, stride)) is None:
+                return super()._advance(state, t0, h, steps, generator)
+            state = self._end_step(stepped, self._noise(state, h, generator))
+        return state

@@ -17,7 +17,7 @@ def count_steps(span: float, dt: float) -> int:
     return max(1, math.ceil(span / dt - 1e-4)) if span > 0 else 0
 
 
-class ODE(Dynamics):
+class ODE(rk4.Differential):
     """A model dx/dt = f(t, x). A subclass defines `tendency`.
 
     Args:
@@ -34,8 +34,6 @@ class ODE(Dynamics):
     tensor([0.3679])
     """
 
-    traceable = True  # Set to False in a subclass that `torch.compile` should leave alone.
-
     def __init__(
         self,
         *,
@@ -49,10 +47,6 @@ class ODE(Dynamics):
         self.method = check_method(method)
         self.rtol = checks.number("rtol", rtol, above=0)
         self.atol = checks.number("atol", atol, above=0)
-
-    def tendency(self, t: Tensor, state: Tensor) -> Tensor:
-        """Return dx/dt for a `(members, state)` tensor at the scalar time `t`."""
-        raise NotImplementedError(f"{type(self).__name__} must define tendency(t, state)")
 
     def _count_steps(self, t0: float, t1: float) -> int:
         return count_steps(t1 - t0, self.dt)

@@ -1,15 +1,18 @@
-"""When and how kernels go through `torch.compile`."""
+"""Whether kernels are compiled, and how those that are not native go through `torch.compile`."""
 
 import types
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
 
 from ensf_lr.errors import CompilationWarning, InputError
+from ensf_lr.runtime.native.cache import digest, processor
 
 Mode = bool | Literal["auto"]
 
@@ -21,10 +24,9 @@ _policy: ContextVar[tuple[Mode, int]] = ContextVar("compilation", default=("auto
 _SECONDS_PER_OPERATION, _SECONDS_PER_ELEMENT = 3e-6, 4e-10
 
 # Below this many elements a thread, starting threads costs more than they save.
-_OPTIONS = {"size_asserts": False, "cpp.min_chunk_size": 4096}
+_OPTIONS = {"cpp.min_chunk_size": 4096}
 
-# torch 2.6 compiles the serial pass into wrong code without a word, and its loops are a prototype.
-# 2.13 is the first release in which both are known to be right.
+# torch's loops are a prototype. 2.13 is the first release in which ours are known to be right.
 LOOPS_COMPILE = torch.__version__ >= "2.13"
 
 _reported: set[str] = set()
@@ -45,7 +47,8 @@ def compilation(mode: Mode, *, calls: int = _DEFAULT_CALLS) -> Iterator[None]:
     """Choose whether models and filters compile their kernels inside the block.
 
     Args:
-        mode: True, False, or "auto" to compile a kernel if that saves time over `calls` calls.
+        mode: True, False, or "auto" for native CPU kernels always, and `torch.compile` where
+            it saves time over `calls` calls.
         calls: The number of forecasts and analyses to expect.
     """
     token = _policy.set((check_mode(mode), calls))
@@ -61,16 +64,16 @@ class Kernel:
     Args:
         function: The code to trace.
         compile_seconds: About how long compiling it takes.
-        cpu_options: Returns further compiler options for when its first argument is on the CPU.
+        cpu_options: Further compiler options for when its first argument is on the CPU.
     """
 
     def __init__(
         self,
         function: Callable[..., Any],
         compile_seconds: float,
-        cpu_options: Callable[[], dict[str, Any]] = dict,
+        cpu_options: dict[str, Any] | None = None,
     ) -> None:
-        self.cpu_options = cpu_options
+        self.cpu_options = cpu_options or {}
         self.function = function
         self.compile_seconds = compile_seconds
         self._variants: dict[tuple[Any, ...], Callable[..., Any] | None] = {}
@@ -96,7 +99,8 @@ class Kernel:
         if compiled is None:
             return None
         try:
-            return compiled(*arguments)
+            with _own_cache_entries():
+                return compiled(*arguments)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # A fault of the user's code is raised again by the eager run.
@@ -111,7 +115,7 @@ class Kernel:
         source = self.function
         copy = types.FunctionType(source.__code__.replace(), source.__globals__, source.__name__)
         try:
-            options = {**_OPTIONS, **(self.cpu_options() if on_cpu else {})}
+            options = {**_OPTIONS, **(self.cpu_options if on_cpu else {})}
             return torch.compile(copy, fullgraph=True, dynamic=False, options=options)
         except (RuntimeError, ImportError) as error:
             _report("a kernel", error)
@@ -130,12 +134,39 @@ def needs_graph(*holders: torch.Tensor | torch.nn.Module) -> bool:
     )
 
 
-def _report(subject: str, error: Exception) -> None:
-    lines = str(error).strip().splitlines()
-    cause = lines[0][:200] if lines else type(error).__name__
-    if "C++ compiler" in str(error):
-        subject, cause = "kernels", "no working C++ compiler was found"
-    message = f"cannot compile {subject} ({cause}); running eagerly, which is slower"
+def report_failure(subject: str, cause: str) -> None:
+    """Warn, once for each cause, that something runs uncompiled."""
+    message = f"cannot compile {subject} ({cause[:200]}); running eagerly, which is slower"
     if message not in _reported:
         _reported.add(message)
-        warnings.warn(message, CompilationWarning, stacklevel=3)
+        warnings.warn(message, CompilationWarning, stacklevel=4)
+
+
+def _report(subject: str, error: Exception) -> None:
+    if "C++ compiler" in str(error):
+        report_failure("kernels", "no working C++ compiler was found")
+    else:
+        report_failure(subject, (str(error).strip() or type(error).__name__).splitlines()[0])
+
+
+@contextmanager
+def _own_cache_entries() -> Iterator[None]:
+    """Add this package's code and the processor to torch's key, which has the graph and torch."""
+    from torch._inductor import config as inductor
+
+    settings: Any = getattr(torch.compiler, "config", None)
+    name, value = "cache_key_tag", _cache_tag()
+    if not hasattr(settings, name):  # An older torch has no such key, so it caches no graphs.
+        settings, name, value = inductor, "fx_graph_cache", ""
+    before = getattr(settings, name)
+    setattr(settings, name, before + value if value else False)
+    try:
+        yield
+    finally:
+        setattr(settings, name, before)
+
+
+@cache
+def _cache_tag() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return digest(processor(), *(source.read_bytes() for source in sources))

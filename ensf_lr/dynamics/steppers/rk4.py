@@ -1,24 +1,34 @@
 """The classical Runge–Kutta method, arranged for the compiler and the cache."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
-from ensf_lr.dynamics.base import checked_state
+from ensf_lr.dynamics.base import Dynamics, checked_state
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.compiler import LOOPS_COMPILE, Kernel, needs_graph
-
-if TYPE_CHECKING:
-    from ensf_lr.dynamics.ode import ODE
 
 _OPERATIONS_PER_STEP = 45
 _ARRAYS_PER_STEP = 6  # a group on its way in and out, its state and three stages
 _LANES = 16  # Rows of whole cache lines keep vector loads aligned.
 
 
+class Differential(Dynamics):
+    """What a stepper needs of a model dx/dt = f(t, x)."""
+
+    traceable = True  # Set to False in a subclass that `torch.compile` should leave alone.
+
+    def tendency(self, t: Tensor, state: Tensor) -> Tensor:
+        """Return dx/dt for a `(members, state)` tensor at the scalar time `t`."""
+        raise NotImplementedError(f"{type(self).__name__} must define tendency(t, state)")
+
+
 def advance(
-    model: "ODE", state: Tensor, t0: float, h: float, steps: int, generator: torch.Generator | None
+    model: Differential,
+    state: Tensor,
+    t0: float,
+    h: float,
+    steps: int,
+    generator: torch.Generator | None,
 ) -> Tensor:
     """Take all steps with a few members at a time, whose stages then stay in cache."""
     compiled = (
@@ -47,13 +57,13 @@ def _groups(state: Tensor) -> list[slice]:
     return [slice(start, start + size) for start in starts]
 
 
-def _holds_one_row_per_member(model: "ODE", members: int) -> bool:
+def _holds_one_row_per_member(model: Differential, members: int) -> bool:
     held = (*model.parameters(), *model.buffers(), *vars(model).values())
     return any(getattr(value, "shape", ())[:1] == (members,) for value in held)
 
 
 def _advance_group(
-    model: "ODE",
+    model: Differential,
     state: Tensor,
     t0: float,
     h: float,
@@ -81,7 +91,7 @@ def _advance_group(
 
 
 def _step(
-    model: "ODE", state: Tensor, t: Tensor, h: Tensor, noise: Tensor | None
+    model: Differential, state: Tensor, t: Tensor, h: Tensor, noise: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     half = h / 2
     middle, end = t + half, t + h
@@ -95,7 +105,7 @@ def _step(
     return model._end_step(stepped.to(state.dtype), noise), end
 
 
-def _loop(model: "ODE", state: Tensor, t: Tensor, h: Tensor, steps: Tensor) -> Tensor:
+def _loop(model: Differential, state: Tensor, t: Tensor, h: Tensor, steps: Tensor) -> Tensor:
     """All steps in one call, since a call costs more than a step of a small state."""
 
     def body(left: Tensor, state: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,50 +3,40 @@
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.errors import InputError
+from ensf_lr.errors import OperatorError
+from ensf_lr.filters.score.increments import BLOCK, Block, blocks
+from ensf_lr.filters.score.native_sde import native_steps
 from ensf_lr.filters.score.schedule import step_coefficients
 from ensf_lr.observations.likelihood import Likelihood
+from ensf_lr.observations.operators import operator_name
 from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.compiler import Kernel, needs_graph
-from ensf_lr.runtime.fast_math import chain_options
 from ensf_lr.runtime.randomness import normal_like
 from ensf_lr.runtime.shard import WHOLE, Shard
 
-# One random word drives three blocks of fused steps, one bit a step.
-_BLOCK = 10
-_BLOCKS_PER_WORD = 3
 # The last increments shape the analysis most, and ±1 would leave it lumpy.
 _GAUSSIAN_TAIL = 4
 _OPERATIONS_PER_STEP = 40
-_IDLE_STEP = (1.0, 0.0, 0.0, 0.0, 0.0)
 
 
 def _step(
     z: Tensor, prior: Tensor, score: Tensor, noise: Tensor, row: Tensor, clip: Tensor
 ) -> Tensor:
+    """z ← z − Δ (f z − g² (s_p + s_l)) + √Δ g ξ, in the form of `step_coefficients`."""
     keep, pull, push, spread, damping = row.unbind()
     return keep * z + pull * prior + push * (damping * score).clamp(-clip, clip) + spread * noise
 
 
-def _signs(words: Tensor, bit: Tensor) -> Tensor:
-    return torch.where(words & bit != 0, 1.0, -1.0)
-
-
 def _fused_block(
-    z: Tensor,
-    prior: Tensor,
-    likelihood: Likelihood,
-    words: Tensor,
-    bits: Tensor,
-    rows: Tensor,
-    clip: Tensor,
+    z: Tensor, prior: Tensor, likelihood: Likelihood, block: Block, clip: Tensor
 ) -> Tensor:
-    for k in range(_BLOCK):
-        z = _step(z, prior, likelihood.traced_score(z), _signs(words, bits[k]), rows[k], clip)
+    for k in range(BLOCK):
+        z = _step(z, prior, likelihood.traced_score(z), block.noise(k), block.rows[k], clip)
     return z
 
 
-_compiled_block = Kernel(_fused_block, compile_seconds=15.0, cpu_options=chain_options)
+# One loop per step: in a loop over all steps, each instruction waits for the one before.
+_compiled_block = Kernel(_fused_block, compile_seconds=15.0, cpu_options={"max_fusion_size": 1})
 
 
 class ReverseSDE(nn.Module):
@@ -75,15 +65,28 @@ class ReverseSDE(nn.Module):
         """Return the analysis of the `(members, len(indices))` forecast `prior`."""
         likelihood = likelihood._replace(whitener=likelihood.whitener.to(prior.dtype))
         likelihood.score(prior[:1])  # The compiled form would take a broken graph for a zero score.
+        analysis = self._sample(prior, likelihood, generator, shard, shield=False)
+        if checks.all_finite(analysis):
+            return analysis
+        if not likelihood.present.all():  # The operator may be undefined at a missing observation.
+            analysis = self._sample(prior, likelihood, generator, shard, shield=True)
+        self._blame_operator(analysis, prior, likelihood)
+        return analysis
+
+    def _sample(
+        self,
+        prior: Tensor,
+        likelihood: Likelihood,
+        generator: torch.Generator | None,
+        shard: Shard,
+        shield: bool,
+    ) -> Tensor:
         z = _standardised_draws(prior, generator, shard.count(prior))
-        compiled = _compiled_block.pays(
-            self.steps * _OPERATIONS_PER_STEP, prior.numel()
-        ) and not needs_graph(prior, likelihood.operator, likelihood.values, likelihood.whitener)
+        compiled = _compiled_block.pays(self.steps * _OPERATIONS_PER_STEP, prior.numel())
         analysis = torch.empty_like(z) if torch.is_grad_enabled() else z
         for part in memory.pieces(len(prior), prior.shape[1], prior.device):
-            analysis[part] = self.integrate(z[part], prior[part], likelihood, generator, compiled)
-        if not checks.all_finite(analysis):
-            self._blame_operator(prior, likelihood)
+            arguments = z[part], prior[part], likelihood, generator
+            analysis[part] = self.integrate(*arguments, compiled and not shield, shield)
         return analysis
 
     def integrate(
@@ -93,66 +96,48 @@ class ReverseSDE(nn.Module):
         likelihood: Likelihood,
         generator: torch.Generator | None,
         compiled: bool,
+        shield: bool = False,
     ) -> Tensor:
-        """Carry `z` from τ = 1 to 0. Nothing here waits for the device."""
+        """Carry `z` from τ = 1 to 0, perhaps in place. Nothing here waits for the device."""
         table = torch.from_numpy(step_coefficients(self.steps, self.eps_alpha, self.eps_beta)).to(z)
         clip = z.new_full((), self.score_clip)
         z, prior = memory.long_axis_last(z), memory.long_axis_last(prior)
+        graph = needs_graph(prior, likelihood.operator, likelihood.values, likelihood.whitener)
+        native = None if graph else native_steps(prior, likelihood, self.score_clip)
         binary = max(0, self.steps - _GAUSSIAN_TAIL) if self.increments == "binary" else 0
-        if binary:
-            z = self._binary_steps(z, prior, likelihood, table[:binary], clip, generator, compiled)
-        for row in table[binary:]:
-            noise = _laid_out(z.new_empty(z.numel()).normal_(generator=generator), z)
-            z = _step(z, prior, likelihood.score(z), noise, row, clip)
-        return z
-
-    def _binary_steps(
-        self,
-        z: Tensor,
-        prior: Tensor,
-        likelihood: Likelihood,
-        table: Tensor,
-        clip: Tensor,
-        generator: torch.Generator | None,
-        compiled: bool,
-    ) -> Tensor:
-        idle = -len(table) % _BLOCK
-        padded = torch.cat([table.new_tensor(_IDLE_STEP).expand(idle, -1), table])
-        masks = torch.tensor([1 << k for k in range(_BLOCK * _BLOCKS_PER_WORD)], dtype=torch.int32)
-        bits = masks.to(z.device).split(_BLOCK)
-        # Drawing 64 bits costs little more than drawing 32.
-        draws = z.new_empty(-(-z.numel() // 2), dtype=torch.int64)
-        operator = type(likelihood.operator)
-        variant = (
-            operator,
-            likelihood.noise,
-            likelihood.whitener.shape,
-            z.shape,
-            z.dtype,
-            z.device,
-        )
-        subject = f"operator {operator.__name__}"
-        for block, rows in enumerate(padded.split(_BLOCK)):
-            if block % _BLOCKS_PER_WORD == 0:
-                draws.random_(-(2**63), None, generator=generator)
-                words = _laid_out(draws.view(torch.int32)[: z.numel()], z)
-            mask = bits[block % _BLOCKS_PER_WORD]
-            arguments = (z, prior, likelihood, words, mask, rows, clip)
-            if compiled and (fused := _compiled_block(variant, subject, *arguments)) is not None:
+        for block in blocks(table, binary, z, generator):
+            if native is not None:
+                native(z, block)
+                continue
+            fusable = compiled and not graph and block.bits is not None
+            if fusable and (fused := _fused(z, prior, likelihood, block, clip)) is not None:
                 z = fused
                 continue
-            for k in range(idle if block == 0 else 0, _BLOCK):
-                z = _step(z, prior, likelihood.score(z), _signs(words, mask[k]), rows[k], clip)
+            for k in range(block.idle, len(block.rows)):
+                score = likelihood.score(z, shield=shield)
+                z = _step(z, prior, score, block.noise(k), block.rows[k], clip)
         return z
 
-    def _blame_operator(self, prior: Tensor, likelihood: Likelihood) -> None:
+    def _blame_operator(self, analysis: Tensor, prior: Tensor, likelihood: Likelihood) -> None:
         # A clipped step is bounded, so only a NaN score can spoil a forecast of moderate size.
-        if self.score_clip < torch.inf and prior.abs().max() < torch.finfo(prior.dtype).max ** 0.25:
-            raise InputError(
-                f"operator {type(likelihood.operator).__name__} or its gradient returned NaN in "
-                "the reverse SDE, which starts from N(0, 1) and so visits either sign; define the "
-                "operator for every real input, or use SerialEnSFLR"
+        members = (~analysis.isfinite()).any(1).nonzero()[:, 0].tolist()
+        moderate = prior.abs().max() < torch.finfo(prior.dtype).max ** 0.25
+        if members and moderate and self.score_clip < torch.inf:
+            raise OperatorError(
+                f"operator {operator_name(likelihood.operator)} or its gradient returned NaN in "
+                f"the reverse SDE, for {checks.listed('member', members)}. That starts from "
+                "N(0, 1) and so visits either sign; define the operator for every real input, or "
+                "use SerialEnSFLR"
             )
+
+
+def _fused(
+    z: Tensor, prior: Tensor, likelihood: Likelihood, block: Block, clip: Tensor
+) -> Tensor | None:
+    operator, shapes = likelihood.operator, (likelihood.whitener.shape, z.shape)
+    variant = type(operator), likelihood.noise, shapes, z.dtype, z.device
+    arguments = z, prior, likelihood, block._replace(idle=0), clip
+    return _compiled_block(variant, f"operator {operator_name(operator)}", *arguments)
 
 
 def _standardised_draws(like: Tensor, generator: torch.Generator | None, members: int) -> Tensor:
@@ -166,9 +151,3 @@ def _standardised_draws(like: Tensor, generator: torch.Generator | None, members
         draws = WHOLE.anomalies(z[:, part].double())
         z[:, part] = draws * (draws.square().mean(0) * (members / (members - 1))).rsqrt()
     return z
-
-
-def _laid_out(values: Tensor, z: Tensor) -> Tensor:
-    """Give a vector the shape of `z` and the layout of `long_axis_last`."""
-    members, size = z.shape
-    return values.view(size, members).T if members > size else values.view(members, size)
