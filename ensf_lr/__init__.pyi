@@ -29,7 +29,8 @@ from .filters.score.ensf import EnSF
 from .filters.score.ensf_lr import EnSFLR
 from .filters.serial.serial_ensf_lr import SerialEnSFLR
 from .geometry.coordinates import Coordinates
-from .io.inputs import read_ensemble, read_observations, read_truth
+from .io.inputs import read_ensemble, read_located, read_observations, read_truth
+from .io.obs_seq import write_obs_seq
 from .io.results import open_result
 from .observations.model import ObservationModel
 from .observations.operators import Abs, Arctan, Identity, Intensity, Linear, Power
@@ -89,7 +90,9 @@ __all__ = [
     "open_result",
     "rank_histogram",
     "read_ensemble",
+    "read_located",
     "read_observations",
     "read_truth",
     "spread_against_error",
+    "write_obs_seq",
 ]

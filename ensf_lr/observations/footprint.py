@@ -24,16 +24,21 @@ class Footprint:
     Attributes:
         reads: Boolean `(p, len(indices))` matrix: does output i depend on input j?
         pointwise: Whether the operator applies one function to each entry of any shape of input.
-        interpolates: Whether it applies one function to each of its interpolated values.
+        outer: For an `Interpolated` operator, the footprint of what follows the interpolation.
     """
 
     reads: sparse.csr_array
     pointwise: bool = False
-    interpolates: bool = False
+    outer: "Footprint | None" = None
 
     def equals(self, other: "Footprint") -> bool:
         return (
-            (self.pointwise, self.interpolates) == (other.pointwise, other.interpolates)
+            self.pointwise == other.pointwise
+            and (
+                self.outer.equals(other.outer)
+                if self.outer and other.outer
+                else self.outer is other.outer
+            )
             and self.reads.shape == other.reads.shape
             and not (self.reads != other.reads).nnz
         )
@@ -82,9 +87,7 @@ def probe_footprint(operator: nn.Module, components: Tensor) -> Footprint:
         starts = np.append(0, used.sum(1).cumsum())
         corners = sparse.csr_array((used[used], np.flatnonzero(used), starts), (len(used), inputs))
         outer = probe_footprint(operator.operator, operator.interpolate(components))
-        return Footprint(
-            corners if outer.pointwise else outer.reads @ corners, interpolates=outer.pointwise
-        )
+        return Footprint(corners if outer.pointwise else outer.reads @ corners, outer=outer)
     if not is_known_pointwise(operator):
         before, after = probe_points(components, 16 if inputs <= _FEW_INPUTS else 1)
         if not _is_pointwise(operator, before):

@@ -7,6 +7,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import ensf_lr as da
+from ensf_lr.dynamics.steppers import rk4
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.compiler import LOOPS_COMPILE
 from tests.support import close, correlated, generator
@@ -36,12 +37,12 @@ class Clock(da.ODE):
 
 class Counting(da.ODE):
     def __init__(self):
-        super().__init__()
+        super().__init__(noise_std=0.1)
         self.register_buffer("calls", torch.zeros(()))
 
     def tendency(self, t, state):
         self.calls += 1
-        return -state
+        return t.cos() - state
 
 
 class Growth(da.ODE):
@@ -100,26 +101,35 @@ def compiled_calls(work):
     return result, sum("Torch-Compiled Region" in event.name for event in profile.events())
 
 
-@pytest.mark.parametrize(("end", "steps"), [(0.02, 1), (0.2, 10), (0.13, 7)])
-def test_compiled_rk4_matches_eager_and_torchdiffeq(end, steps):
-    ensemble, model = correlated(50, 6), da.Lorenz96(6)
-    compiled, calls = compiled_calls(lambda: model(ensemble, 0.0, end))
-    assert calls == (1 if LOOPS_COMPILE else steps)
-    close(compiled, model(ensemble, 0.0, end))
-    close(compiled, da.Lorenz96(6, method="dopri5")(ensemble, 0.0, end), 1e-4)
+class OwnLorenz96(da.Lorenz96):
+    def tendency(self, t, state):
+        return super().tendency(t, state)
 
 
-def test_compiled_groups_on_a_long_ring_match_the_equations():
-    ensemble, model = 3 * torch.randn(20, 10_000), da.Lorenz96(10_000, dt=0.01)
-    compiled, calls = compiled_calls(lambda: model(ensemble, 0.0, 0.1))
-    assert calls > 1
-    close(compiled, model(ensemble, 0.0, 0.1), 1e-4)
-    exact = solve_ivp(lorenz96, (0, 0.1), ensemble[-1].double(), rtol=1e-8, atol=1e-8).y[:, -1]
-    close(compiled[-1].double(), torch.from_numpy(exact), 1e-3)
+def test_a_users_compiled_rk4_matches_eager_and_torchdiffeq():
+    ensemble, model = correlated(50, 6), OwnLorenz96(6)
+    for end, steps in [(0.2, 10), (0.13, 7)]:
+        compiled, calls = compiled_calls(lambda end=end: model(ensemble, 0.0, end))
+        assert calls == (1 if LOOPS_COMPILE else steps)
+        close(compiled, model(ensemble, 0.0, end))
+        close(compiled, da.Lorenz96(6, method="dopri5")(ensemble, 0.0, end), 1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 4), (11, 40), (3, 1000), (2, 3073), (2, 10_000)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-12)])
+def test_the_native_ring_matches_torch(shape, dtype, tolerance, monkeypatch):
+    ensemble, forcing = 3 * torch.randn(shape, dtype=dtype), 6 + torch.rand(shape)
+    models = [da.Lorenz96(shape[1], f, dt=0.01) for f in (8.0, forcing[0], forcing)]
+    models.append(da.Lorenz96(shape[1], dt=0.01, noise_std=0.1 if shape[1] < 100 else None, clip=5))
+    expected = [model(ensemble, 0.0, 0.19, generator()) for model in models]
+    monkeypatch.delattr(rk4, "advance")
+    with da.compilation(True):
+        for model, forecast in zip(models, expected, strict=True):
+            close(model(ensemble, 0.0, 0.19, generator()), forecast, tolerance)
 
 
 @pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
-@pytest.mark.parametrize("model", [Clock(), Clock(noise_std=0.1), Counting()])
+@pytest.mark.parametrize("model", [Clock(), Counting()])
 def test_time_noise_and_side_effects_survive_compilation(model):
     start, twin = correlated(3, 2), copy.deepcopy(model)
     compiled, calls = compiled_calls(lambda: model(start, 1.0, 1.05, generator()))

@@ -78,5 +78,5 @@ def test_a_located_observation_reads_the_corners_that_have_weight():
     observe = located([[1, 2], [2, 0]], [[0.25, 0.75], [1, 0]], operator=da.Power(2), std=1.0)
     assert observe(torch.tensor([9.0, 4.0, 8.0])).tolist() == [49, 64]
     found = observe.footprint(correlated(8, 3))
-    assert found.interpolates
+    assert found.outer.pointwise
     assert components_read(found, observe.indices.tolist()) == [[1, 2], [2]]

@@ -29,7 +29,7 @@ class Guard:
         best = torch.minimum((u.abs() * self.exponent**-0.5).clamp(min=1), self.widest)
         return self._log_prior(u, best)
 
-    def doubts(self, table: Table) -> Tensor:
+    def _doubts(self, table: Table) -> Tensor:
         """Return a `(batch,)` mask that is False wherever λ is certainly 1."""
         nodes, weights = table.nodes, _log_weights(table)
         # The envelope bounds every λ's evidence. The ladder starts at √2, and near the centre the
@@ -41,22 +41,36 @@ class Guard:
 
     def choose(self, table: Table) -> Tensor | None:
         """Return λ, `(batch, 1)`, or None if it is 1 for every scalar."""
-        nodes, doubtful = table.nodes, self.doubts(table).nonzero()[:, 0]
+        nodes, doubtful = table.nodes, self._doubts(table).nonzero()[:, 0]
         if not len(doubtful):
             return None
-        widest = self.widest[doubtful]
-        rungs = round(2 * math.log2(float(widest.max()))) + 1
-        ladder = torch.exp2(torch.arange(rungs, dtype=nodes.dtype, device=nodes.device) / 2)
-        candidates = torch.minimum(ladder, widest)
+        candidates = _ladder(self.widest[doubtful])
         priors = self._log_prior(nodes[doubtful, None], candidates[..., None])
         best = (_log_weights(table)[doubtful, None] + priors).logsumexp(2).argmax(1, keepdim=True)
         if not best.any():
             return None
         return torch.ones_like(self.widest).index_copy(0, doubtful, candidates.gather(1, best))
 
+    def choose_linear(self, misfit: Tensor, slope: Tensor) -> Tensor | None:
+        """`choose` for a Gaussian residual r − a u, given r² and a²."""
+        candidates = _ladder(self.widest)
+        variance = 1 + slope * candidates.square()
+        penalty = (self.exponent - 1) * candidates.log()
+        best = (-0.5 * (misfit / variance + variance.log()) - penalty).argmax(1, keepdim=True)
+        return candidates.gather(1, best) if best.any() else None
+
     def _log_prior(self, u: Tensor, width: Tensor) -> Tensor:
         scaled = u / width
         return torch.addcmul(width.log() * -self.exponent, scaled, scaled, value=-0.5)
+
+
+def _ladder(widest: Tensor) -> Tensor:
+    """Return the `(batch, rungs)` choices of λ."""
+    rungs = _RUNGS
+    if widest.is_cpu:  # Elsewhere, asking how many are needed costs more than trying all.
+        rungs = round(2 * math.log2(float(widest.nan_to_num(1.0).max()))) + 1
+    ladder = torch.exp2(torch.arange(rungs, dtype=widest.dtype, device=widest.device) / 2)
+    return torch.minimum(ladder, widest)
 
 
 def _log_weights(table: Table) -> Tensor:

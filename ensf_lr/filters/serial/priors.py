@@ -9,6 +9,7 @@ from ensf_lr.runtime import memory
 from ensf_lr.runtime.shard import Shard
 
 _KERNELS = 128
+_ONE = 2**36  # Weights are added as integers, whose sum does not depend on a GPU's order.
 
 
 class GaussianPrior:
@@ -36,10 +37,10 @@ class KernelPrior:
         spacing = (shard.max(members.amax(1, keepdim=True)) - low).clamp(min=1e-6) / (_KERNELS - 1)
         place = (members - low) / spacing
         left = place.floor().clamp(0, _KERNELS - 2)
-        share = (place - left).clamp(0, 1)
-        weights = members.new_zeros(len(members), _KERNELS)
-        weights.scatter_add_(1, left.long(), 1 - share).scatter_add_(1, left.long() + 1, share)
-        self.weights = shard.sum(weights) / count
+        share = ((place - left).clamp(0, 1) * _ONE).round().long()
+        weights = share.new_zeros(len(members), _KERNELS)
+        weights.scatter_add_(1, left.long(), _ONE - share).scatter_add_(1, left.long() + 1, share)
+        self.weights = shard.sum(weights.to(members.dtype)) / (count * _ONE)
         centres = low + spacing * torch.arange(_KERNELS, device=members.device)
         width = 1.06 * count**-0.2 if bandwidth is None else bandwidth
         self.width = spacing.clamp(min=width).clamp(max=1)

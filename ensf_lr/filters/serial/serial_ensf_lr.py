@@ -1,23 +1,21 @@
 """The serial EnSF-LR with the exact score."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Filter, Problem
-from ensf_lr.filters.localization.localization import (
-    Localization,
-    PlanCache,
-    checked_localization,
-)
+from ensf_lr.filters.localization.localization import Localization, checked_localization
+from ensf_lr.filters.localization.reach import ReachCache
 from ensf_lr.filters.serial.mixing import mix_in_place
-from ensf_lr.filters.serial.passes import plan_passes
-from ensf_lr.filters.serial.sequence import Stretch, into_stretches, run_stretches
+from ensf_lr.filters.serial.native import native_stage
+from ensf_lr.filters.serial.passes import passes_of
+from ensf_lr.filters.serial.plan import Plan
+from ensf_lr.filters.serial.sensor import Sensor, in_own_units
 from ensf_lr.filters.serial.shrinkage import Shrinkage
-from ensf_lr.filters.serial.table import first_grid
 from ensf_lr.filters.serial.update import SerialUpdate
 from ensf_lr.filters.serial.working_state import WorkingState
 from ensf_lr.observations.model import ObservationModel
@@ -41,14 +39,15 @@ class SerialEnSFLR(Filter):
         shrinkage: How much to distrust weak correlations while a component's spread is near its
             climatological one. About 8 helps a small ensemble to find the truth; 0 is off.
         climatological_std: The spread beyond which the guard does not widen, a scalar or
-            `(state,)`. Default: the spread of the ensemble that the run began with. A lone call
-            has no run, so there the guard acts only if this is given, and `shrinkage` needs it.
+            `(state,)`. Default: the one that the run learns. A lone call has no
+            run, so there the guard acts only if this is given, and `shrinkage` needs it.
         rotate: End with a random rotation that keeps mean and covariance. It dissolves the stray
             members that a large ensemble gathers, but also blurs a posterior with several modes.
         localization: Tapers the regression, and lets distant observations share a pass.
     """
 
     shardable = True
+    smoothable = True
     independent_only = True
     climatological_std: Tensor | None
 
@@ -83,7 +82,8 @@ class SerialEnSFLR(Filter):
         self.register_buffer("climatological_std", climatological_std)
         self.rotate = checks.flag("rotate", rotate)
         self.localization = checked_localization(localization)
-        self._cache = PlanCache()
+        self._reach = ReachCache()
+        self._global_plan: Plan | None = None
 
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
         super().check(ensemble, observe, shard)
@@ -92,44 +92,62 @@ class SerialEnSFLR(Filter):
             checks.fits("climatological_std", self.climatological_std, dim, "state components")
 
     def analyse(self, problem: Problem) -> Tensor:
-        ensemble, observe = problem.ensemble, problem.observe
-        stretches, unplaced, grid = self._cache.get(
-            self.localization, observe, ensemble, lambda: self._plan(problem)
-        )
-        climate = self._climate(problem)
+        ensemble, plan, climate = problem.ensemble, self._plan(problem), self._climate(problem)
+        unplaced = None
+        if plan.reach is not None and len(plan.reach.unplaced):
+            unplaced = torch.from_numpy(plan.reach.unplaced).to(ensemble.device)
         state = WorkingState(ensemble, problem.shard, unplaced)
         update = SerialUpdate(
             state,
             problem,
-            observe.footprint(ensemble).pointwise,
-            grid,
-            climate if self.guard else None,
+            Sensor(problem, plan),
+            climate if self.guard and problem.round == 0 else None,
             self.guard_penalty,
             self.prior,
             self.bandwidth,
             self.transport,
             self._shrinkage(climate, state.members),
         )
-        run_stretches(update, stretches)
-        if self.rotate:
+        if (run_stage := native_stage(update, plan)) is None:
+            _run_in_torch(update, plan)
+        else:
+            for stage in plan.stages(ensemble):
+                run_stage(stage)
+        if self.rotate and problem.round == problem.rounds - 1:
             mix_in_place(state.values, problem.generator)
         return state.values.T.contiguous()
 
     def _climate(self, problem: Problem) -> Tensor | None:
         std = problem.climate_std if self.climatological_std is None else self.climatological_std
-        return None if std is None else std.to(problem.ensemble).expand(problem.ensemble.shape[1])
+        if std is None:
+            return None
+        std = std.to(problem.ensemble)
+        return std.repeat(problem.ensemble.shape[1] // std.numel())
 
     def _shrinkage(self, climate: Tensor | None, members: int) -> Shrinkage | None:
         if not self.shrinkage:
             return None
         if climate is None:
             raise InputError("shrinkage needs climatological_std when the filter is called alone")
-        return Shrinkage(climate.new_full((), self.shrinkage / members), climate)
+        return Shrinkage(self.shrinkage / members, climate)
 
-    def _plan(self, problem: Problem) -> tuple[list[Stretch], Tensor | None, Tensor]:
-        device, unplaced = problem.ensemble.device, None
-        if self.localization is not None and not self.localization.coordinates.placed.all():
-            indices = np.flatnonzero(~self.localization.coordinates.placed)
-            unplaced = torch.from_numpy(indices).to(device)
-        passes = plan_passes(self.localization, problem.observe, problem.ensemble)
-        return into_stretches(passes), unplaced, first_grid(device)
+    def _plan(self, problem: Problem) -> Plan:
+        ensemble, observe = problem.ensemble, in_own_units(problem.observe)[0]
+        build = partial(Plan, observe, footprint := observe.footprint(ensemble), ensemble)
+        if self.localization is not None:
+            reach = self._reach.get(self.localization, observe, ensemble, problem.copies)
+            return reach.keep((Plan, ensemble.device), lambda: build(reach))
+        plan = self._global_plan
+        if plan is None or plan.footprint is not footprint:
+            plan = self._global_plan = build(None)
+        return plan
+
+
+def _run_in_torch(update: SerialUpdate, plan: Plan) -> None:
+    present, state = update.problem.likelihood.present.cpu().numpy(), update.state
+    settings = plan.sources, update.sensor.pointwise, state.members, state.values
+    with torch.inference_mode():  # Less overhead; only the state outlives it.
+        for stage in plan.stages(update.problem.ensemble):
+            for batch in stage.keep("passes", partial(passes_of, stage, *settings)):
+                if present[batch.listed].any():
+                    update.run(batch)

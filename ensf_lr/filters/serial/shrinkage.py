@@ -14,11 +14,11 @@ class Shrinkage(NamedTuple):
     even its weak correlations are real.
 
     Attributes:
-        noise: κ / N, as a tensor so that a sweep over κ compiles once.
+        noise: κ / N.
         climate: Each component's climatological spread.
     """
 
-    noise: Tensor
+    noise: float
     climate: Tensor
 
     def factors(self, covariances: Tensor, spreads: Tensor, reach: Tensor | None) -> Tensor:

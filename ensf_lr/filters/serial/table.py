@@ -1,6 +1,7 @@
 """Tabulating prior × likelihood for a batch of scalars, on a grid that finds the mass."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from ensf_lr.observations.noise import Noise
 
 _NEW_NODES = 64
-FEWEST_ROUNDS = 2
+_FEWEST_ROUNDS, _MOST_ROUNDS = 2, 16
 _LARGEST_SHARE = 1 / 28  # about 0.15 standard deviations at the peak of a Gaussian
 _NO_DENSITY = -1e300  # finite, so that differences of log densities are too
 
@@ -18,17 +19,13 @@ Curve = Callable[[Tensor], Tensor]
 
 
 class Table(NamedTuple):
-    """`(batch, nodes)` tensors, with the nodes in increasing order.
-
-    Attributes:
-        coarse: Whether some cell still holds much of its posterior.
-    """
+    """`(batch, nodes)` tensors, with the nodes in increasing order."""
 
     nodes: Tensor
     log_likelihood: Tensor
-    coarse: Tensor
 
 
+@cache
 def first_grid(device: torch.device) -> Tensor:
     """Return standardised nodes that are even out to 6, and then reach 10⁹."""
     tail = 6 * (1e9 / 6) ** np.linspace(0, 1, 17)[1:] ** 2.2
@@ -36,30 +33,29 @@ def first_grid(device: torch.device) -> Tensor:
 
 
 def tabulate(
-    log_prior: Curve, residual: Curve, noise: Noise, nodes: Tensor, most_rounds: int = 16
+    log_prior: Curve, residual: Curve, noise: Noise, nodes: Tensor, power: int = 1
 ) -> Table:
     """Add to the `(batch, nodes)` grid until no cell holds much of the posterior.
 
     Args:
         log_prior: The log density at `(batch, nodes)` standardised points.
         residual: (y − H) / std at such points.
-        most_rounds: With `FEWEST_ROUNDS`, no step depends on the data, so all can be compiled.
+        power: That of the likelihood.
     """
     comb = (torch.arange(_NEW_NODES, dtype=nodes.dtype, device=nodes.device) + 0.5) / _NEW_NODES
-    for done in range(1, most_rounds + 1):
+    for done in range(1, _MOST_ROUNDS + 1):
         residuals = residual(nodes)
         # Outside the operator's domain the likelihood is zero.
-        log_likelihood = noise.log_density(residuals).nan_to_num(_NO_DENSITY, 0.0, _NO_DENSITY)
+        log_likelihood = power * noise.log_density(residuals)
+        log_likelihood.nan_to_num_(_NO_DENSITY, 0.0, _NO_DENSITY)
         widths = nodes.diff()
         shares = _shares(widths, log_prior(nodes), log_likelihood, residuals)
-        if done >= FEWEST_ROUNDS:
-            coarse = shares.max() > _LARGEST_SHARE
-            if done == most_rounds or not coarse:
-                break
+        if done == _MOST_ROUNDS or (done >= _FEWEST_ROUNDS and not shares.max() > _LARGEST_SHARE):
+            break
         cells, within = _locate(shares, comb.expand(len(nodes), -1))
         added = torch.addcmul(nodes.gather(1, cells), within, widths.gather(1, cells))
         nodes = torch.cat([nodes, added], 1).sort().values
-    return Table(nodes, log_likelihood, coarse)
+    return Table(nodes, log_likelihood)
 
 
 def quantiles(nodes: Tensor, log_density: Tensor, levels: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ class WorkingState:
         count, width = batch.reach.shape
         for part in memory.pieces(count, width * self.members, self.values.device):
             reach = batch.reach[part]
-            rows = self.values.index_select(0, reach.flatten()).view(*reach.shape, -1)
+            rows = self.values.index_select(0, reach.flatten()).unflatten(0, reach.shape)
             yield part, reach, batch.weights[part], rows.sub_(self.mean(rows))
 
     def _add(self, reach: Tensor | None, changes: Tensor) -> None:

@@ -19,7 +19,12 @@ from ensf_lr.runtime.native.cache import cache_folder, digest, processor
 _PRELUDE = Path(__file__).with_name("prelude.hpp")
 # None of these lets the compiler drop a NaN or reorder a sum on its own.
 _FLAGS = "-std=c++17 -O3 -shared -fPIC -fno-math-errno -fno-trapping-math -ffp-contract=fast"
-_OPTIONAL_FLAGS = ("-march=native -fopenmp", "-march=native -fopenmp-simd", "-fopenmp-simd")
+_OPTIONAL_FLAGS = (
+    "-march=native -mprefer-vector-width=512 -fopenmp",
+    "-march=native -fopenmp",
+    "-march=native -fopenmp-simd",
+    "-fopenmp-simd",
+)
 _REAL = {torch.float32: "float", torch.float64: "double"}
 
 
@@ -35,24 +40,25 @@ class Library:
 
 
 class NativeKernel:
-    """A C++ file, in which `real` is the working precision and `prelude.hpp` is in scope."""
+    """C++ files that are compiled as one, after `prelude.hpp`. `real` is the working precision."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, *paths: Path) -> None:
+        self.paths = paths
         self._loaded: dict[tuple[torch.dtype, str], Library | None] = {}
 
     def load(self, like: torch.Tensor, definitions: str = "") -> Library | None:
         """Return the functions, or None if torch is to do the work on this tensor.
 
         Args:
-            definitions: C++ to put before the file.
+            definitions: C++ to put before the files.
         """
         if not runs_natively(like):
             return None
         key = like.dtype, definitions
         if key not in self._loaded:
             parts = f"using real = {_REAL[like.dtype]};", _PRELUDE.read_text("utf-8"), definitions
-            self._loaded[key] = _library("\n".join([*parts, self.path.read_text("utf-8")]))
+            files = (path.read_text("utf-8") for path in self.paths)
+            self._loaded[key] = _library("\n".join([*parts, *files]))
         return self._loaded[key]
 
 

@@ -62,7 +62,7 @@ template <class T> INLINE T at_most(T x, T bound) { return x > bound ? bound : x
 // Zeroed memory for the length of a scope.
 template <class T> struct Scratch {
     T* const data;
-    explicit Scratch(int64_t size) : data((T*)calloc(size + 1, sizeof(T))) {}
+    explicit Scratch(int64_t size) : data((T*)calloc(size, sizeof(T))) {}
     Scratch(const Scratch&) = delete;
     ~Scratch() { free(data); }
     operator T*() const { return data; }

@@ -8,6 +8,7 @@ from torch import nn
 from torch._dynamo.utils import counters
 
 import ensf_lr as da
+from ensf_lr.filters.score import reverse_sde
 from tests.support import close, correlated, generator
 
 MOMENTS = pd.read_csv(Path(__file__).parents[2] / "data" / "ensf_moments.csv")
@@ -48,16 +49,35 @@ def test_the_analysis_has_the_moments_of_the_authors_code(operator, compiled, in
 
 
 @pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
-def test_a_users_operator_compiles_once_for_all_noise_levels_and_gaps():
+def test_a_mixing_operator_compiles_once_for_all_noise_levels_and_gaps():
     ensemble, method = correlated(16, 3), da.EnSFLR(steps=37)
     graphs = []
     for std, y in [(0.5, [0.1, 0.2]), (0.7, [0.3, torch.nan]), ([0.4, 0.9], [torch.nan, 0.0])]:
-        observe = da.ObservationModel(nn.Softsign(), [0, 1], std=std)
+        observe = da.ObservationModel(da.Linear([[1.0, 0.5], [0.0, 1.0]]), [0, 1], std=std)
         with da.compilation(True):
             compiled = method(ensemble, y, observe, generator())
         close(compiled, method(ensemble, y, observe, generator()), 1e-9)
         graphs.append(counters["stats"]["unique_graphs"])
     assert graphs[0] == graphs[-1] > 0
+
+
+class Channels(nn.Module):
+    def forward(self, x):
+        return (x * torch.tensor([1.0, -2.0])).sin() + x.clamp(min=0) ** 2
+
+
+@pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
+@pytest.mark.parametrize("members", [2, 700])
+@pytest.mark.parametrize(
+    "noise", [{"distribution": "laplace"}, {"distribution": "student_t", "period": [3, None]}]
+)
+def test_the_native_steps_of_a_users_operator_match_torch(members, noise, monkeypatch):
+    observe = da.ObservationModel(Channels(), [2, 0], [0.9, 0.7], **noise)
+    arguments = correlated(members, 3), [2.5, -0.3], observe
+    expected = da.EnSF(steps=47)(*arguments, generator())
+    monkeypatch.delattr(reverse_sde, "_step")
+    with da.compilation(True):
+        close(da.EnSF(steps=47)(*arguments, generator()), expected, 1e-9)
 
 
 def test_an_untraceable_operator_is_reported_once_and_runs_eagerly():

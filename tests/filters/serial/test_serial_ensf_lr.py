@@ -7,10 +7,17 @@ from scipy import stats
 from torch import nn
 
 import ensf_lr as da
-from ensf_lr.filters.serial.passes import plan_passes
-from ensf_lr.filters.serial.update import SerialUpdate
-from ensf_lr.runtime.compiler import LOOPS_COMPILE
+from ensf_lr.filters.localization.reach import ReachCache
+from ensf_lr.filters.serial.passes import passes_of
+from ensf_lr.filters.serial.plan import Plan
 from tests.support import close, correlated, generator, kalman_update, ring
+
+
+def plan_passes(localization, observe, ensemble):
+    reach = ReachCache().get(localization, observe, ensemble)
+    plan = Plan(observe, observe.footprint(ensemble), ensemble, reach)
+    settings = plan.sources, True, len(ensemble), ensemble
+    return [batch for stage in plan.stages(ensemble) for batch in passes_of(stage, *settings)]
 
 
 class InUnits(nn.Module):
@@ -112,24 +119,6 @@ def test_a_batched_pass_equals_its_observations_taken_one_by_one():
             one_by_one, y[k : k + 1], da.ObservationModel(da.Arctan(), [indices[k]], 0.2)
         )
     close(method(ensemble, y, observe), one_by_one, 5e-3)
-
-
-@pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
-@pytest.mark.skipif(not LOOPS_COMPILE, reason="this torch runs the pass eagerly")
-def test_the_compiled_pass_equals_the_eager_one_and_leaves_it_the_unusual_cases(monkeypatch):
-    ensemble, observe = 0.3 * correlated(40, 8), da.ObservationModel(da.Arctan(), [0, 2, 4, 6], 0.1)
-    y, method = (
-        [0.1, torch.nan, 1.3, -0.2],
-        da.SerialEnSFLR(climatological_std=3, shrinkage=8, localization=ring(8, 3)),
-    )
-    eager, run, unusual = method(ensemble, y, observe), SerialUpdate.run, []
-    monkeypatch.setattr(
-        SerialUpdate, "run", lambda s, b: (unusual.append(int(b.observations)), run(s, b))
-    )
-    with da.compilation(True):
-        close(method(ensemble, y, observe), eager, 1e-9)
-    assert 2 in unusual
-    assert 0 not in unusual
 
 
 @pytest.mark.parametrize("members", [3, 8, 43])

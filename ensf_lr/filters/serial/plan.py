@@ -1,0 +1,163 @@
+"""The order of a serial analysis: observations in passes that do not touch the same components."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.observations.footprint import Footprint
+from ensf_lr.observations.model import ObservationModel
+from ensf_lr.observations.operators import Interpolated
+from ensf_lr.runtime import memory
+
+T = TypeVar("T")
+
+_STAGE_WEIGHTS = 2**20
+_BYTES_PER_WEIGHT = 8
+_ALWAYS_KEPT = 2**25  # bytes
+_ALL_COLOURS = 2**64 - 1
+
+
+class Sources(NamedTuple):
+    """The scalar that each observation updates.
+
+    Attributes:
+        inputs: `(p,)`: the one input of the operator that it reads, or −1 if there are several.
+            Its scalar is that input, or else H(x).
+        corners: `(inputs, k)` components that make up each input.
+        shares: Their weights. None if each input is one component.
+        reads: Boolean `(p, state)` matrix.
+    """
+
+    inputs: np.ndarray
+    corners: np.ndarray
+    shares: np.ndarray | None
+    reads: sparse.csr_array
+
+
+@dataclass
+class Stage:
+    """Observations whose tapers are in memory together.
+
+    Attributes:
+        observations: Places in y, in the order of their update.
+        starts: Where each pass begins among them, and where the last one ends.
+        rows: The taper of each. None if each updates the whole state.
+    """
+
+    observations: np.ndarray
+    starts: np.ndarray
+    rows: sparse.csr_array | None
+    _kept: dict[str, Any] = field(default_factory=dict)
+
+    def keep(self, name: str, build: Callable[[], T]) -> T:
+        if name not in self._kept:
+            self._kept[name] = build()
+        return self._kept[name]
+
+
+class Plan:
+    """The stages of one network. Their order depends on no rank, device or thread count."""
+
+    def __init__(
+        self, observe: ObservationModel, footprint: Footprint, ensemble: Tensor, reach: Reach | None
+    ) -> None:
+        self.footprint, self.reach = footprint, reach
+        self.sources = _sources(observe, footprint, ensemble)
+        self._stages: list[Stage] = []
+        self._used = False
+
+    def stages(self, ensemble: Tensor) -> Iterator[Stage]:
+        count, reach = len(self.sources.inputs), self.reach
+        if reach is None:
+            if not self._stages:
+                self._stages = [Stage(np.arange(count), np.arange(count + 1), None)]
+            yield from self._stages
+            return
+        typical = reach.typical // reach.copies
+        size = max(1, _STAGE_WEIGHTS // max(1, typical))
+        # A large table is worth its memory only once the network has proved to last.
+        room = max(_ALWAYS_KEPT, ensemble.nbytes)
+        for number, first in enumerate(range(0, count, size)):
+            if number < len(self._stages):
+                yield self._stages[number]
+                continue
+            stage = self._stage(np.arange(first, min(first + size, count)), reach, ensemble.dtype)
+            needed = count * reach.typical * _BYTES_PER_WEIGHT
+            keeps = needed <= room or (
+                self._used and needed < memory.available(ensemble.device) / 4
+            )
+            if keeps and number == len(self._stages):
+                self._stages.append(stage)
+            yield stage
+        self._used = True
+
+    def _stage(self, observations: np.ndarray, reach: Reach, dtype: torch.dtype) -> Stage:
+        rows = reach.rows(observations)
+        rows.data = rows.data.astype(np.float32 if dtype == torch.float32 else np.float64)
+        colours = _colour(rows, self.sources.reads, observations, reach.unplaced)
+        # The two kinds of scalar take different steps, so they do not share a pass.
+        keys = colours + (colours.max() + 1) * (self.sources.inputs[observations] < 0)
+        order = keys.argsort(kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1))
+        in_order = bool((order[1:] > order[:-1]).all())
+        return Stage(observations[order], starts, rows if in_order else rows[order])
+
+
+def _sources(observe: ObservationModel, footprint: Footprint, ensemble: Tensor) -> Sources:
+    components = observe.components(ensemble).cpu().numpy().copy()
+    own, corners, shares = footprint.reads, components[:, None], None
+    if footprint.outer is not None and isinstance(observe.operator, Interpolated):
+        shares = observe.operator.weights.detach().cpu().double().numpy().copy()
+        own, corners = footprint.outer.reads, components.reshape(shares.shape)
+        # Padding repeats the heaviest corner, so that it reads nothing more.
+        heaviest = np.take_along_axis(corners, np.abs(shares).argmax(1)[:, None], 1)
+        corners = np.where(shares == 0, heaviest, corners)
+    alone = np.diff(own.indptr) == 1
+    inputs = np.full(len(alone), -1)
+    inputs[alone] = own.indices[own.indptr[:-1][alone]]
+    reads = footprint.reads
+    parts = reads.data, components[reads.indices], reads.indptr
+    return Sources(
+        inputs, corners, shares, sparse.csr_array(parts, (len(alone), ensemble.shape[1]))
+    )
+
+
+def _colour(
+    rows: sparse.csr_array, reads: sparse.csr_array, observations: np.ndarray, unplaced: np.ndarray
+) -> np.ndarray:
+    """Greedily colour observations so that those of one colour share no component."""
+    count, dim = rows.shape
+    if 2 * np.diff(rows.indptr).min() > dim:  # Any two overlap.
+        return np.arange(count)
+    # Components without a position are updated apart, so reading one is no conflict.
+    read, spare = reads.indices, dim
+    if len(unplaced):
+        read = np.where(np.isin(read, unplaced), spare, read)
+    spans = zip(
+        pairwise(rows.indptr.tolist()),
+        reads.indptr[observations].tolist(),
+        reads.indptr[observations + 1].tolist(),
+        strict=True,
+    )
+    waiting = dict(enumerate(spans))
+    colours, first = np.empty(count, dtype=np.int64), 0
+    while waiting:
+        taken = np.zeros(dim + 1, dtype=np.uint64)  # one bit per colour, 64 colours at a time
+        for k, ((start, end), first_read, last_read) in list(waiting.items()):
+            touched = np.concatenate([rows.indices[start:end], read[first_read:last_read]])
+            masks = taken.take(touched)
+            if free := ~int(np.bitwise_or.reduce(masks)) & _ALL_COLOURS:
+                lowest = free & -free
+                colours[k] = first + lowest.bit_length() - 1
+                taken[touched] = masks | np.uint64(lowest)
+                taken[spare] = 0
+                del waiting[k]
+        first += 64
+    return colours
