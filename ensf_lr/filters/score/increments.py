@@ -29,7 +29,7 @@ class Block(NamedTuple):
     def noise(self, step: int) -> Tensor:
         if self.bits is None:
             return self.draws
-        return torch.where(self.draws & self.bits[step] != 0, 1.0, -1.0)
+        return torch.where(self.draws & self.bits[step] != 0, 1.0, -1.0).to(self.rows.dtype)
 
 
 def blocks(
