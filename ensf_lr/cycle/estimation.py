@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,10 +15,12 @@ from ensf_lr.errors import InputError
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
+from ensf_lr.observations.operators import Interpolated
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.randomness import normal_like, stream
 
 M = TypeVar("M", bound=nn.Module)
+Network = TypeVar("Network", bound=ObservationModel | None)
 
 
 @dataclass(frozen=True)
@@ -57,19 +59,20 @@ class Unknown:
 
 def add_unknowns(
     model: Dynamics,
-    observe: ObservationModel,
+    observe: Network,
     ensemble: Tensor,
     *,
     dynamics: Mapping[str, Unknown] | None = None,
     operator: Mapping[str, Unknown] | None = None,
     seed: int = 0,
     rank: int = 0,
-) -> tuple["AugmentedModel", ObservationModel, Tensor]:
+) -> tuple["AugmentedModel", Network, Tensor]:
     """Return the model, observation model and ensemble of a state that ends in the unknowns.
 
     Each member then runs with its own values: the attribute becomes a `(members, 1)` column.
 
     Args:
+        observe: None if each step brings its own network, which the run then extends.
         dynamics: Unknown attributes of `model`, by name.
         operator: Unknown attributes of `observe.operator`, by name.
         rank: That of the shard which `ensemble` is, so that each draws its own values.
@@ -85,16 +88,8 @@ def add_unknowns(
     columns = [
         guess.encode(normal_like(ensemble[:, :1], generator)) for guess in augmented.unknowns
     ]
-    indices = observe.components(ensemble).tolist()
-    extra = list(range(dim + len(dynamics or {}), dim + len(columns)))
-    if operator:
-        reads = [[*read, *extra] for read in components_read(observe.footprint(ensemble), indices)]
-        observe = observe.with_inputs(
-            AugmentedOperator(observe.operator, dict(operator)), indices + extra, reads
-        )
-    else:
-        observe = observe.with_inputs(observe.operator, indices, observe.reads)
-    return augmented, observe, torch.cat([ensemble, *columns], 1)
+    extended: Any = None if observe is None else augmented.extend(observe, ensemble)
+    return augmented, extended, torch.cat([ensemble, *columns], 1)
 
 
 class AugmentedModel(Dynamics):
@@ -108,7 +103,7 @@ class AugmentedModel(Dynamics):
         super().__init__(dt=model.dt, dim=dim + len(own) + len(others))
         self.model = _with_tensor_attributes(model, own)
         self.model_dim = dim
-        self.own = tuple(own)
+        self.own, self.others = tuple(own), others
         self.names = (*own, *(f"operator.{name}" if name in own else name for name in others))
         self.unknowns = (*own.values(), *others.values())
 
@@ -116,6 +111,40 @@ class AugmentedModel(Dynamics):
     def coordinates(self) -> Coordinates | None:
         inner = self.model.coordinates
         return None if inner is None else inner.extended(len(self.names))
+
+    @property
+    def grid(self) -> Any:
+        """That of the state without the unknowns."""
+        return getattr(self.model, "grid", None)
+
+    def extend(self, observe: ObservationModel, ensemble: Tensor) -> ObservationModel:
+        """Return a network of the model's own state as one of the whole state."""
+        if isinstance(observe.operator, AugmentedOperator):
+            return observe
+        state = ensemble[:, : self.model_dim]
+        components = observe.components(state)
+        if not self.others:
+            return observe.for_state(self.model_dim)
+        first = self.model_dim + len(self.own)
+        indices, extra = components.tolist(), list(range(first, first + len(self.others)))
+        reads = [[*read, *extra] for read in components_read(observe.footprint(state), indices)]
+        operator = AugmentedOperator(observe.operator, self.others)
+        return observe.with_inputs(operator, indices + extra, reads)
+
+    def map_state(self, function: Callable[[Dynamics, Tensor], Tensor], ensemble: Tensor) -> Tensor:
+        """Replace the state by `function(model, state)`, with each member's constants in place."""
+        state, columns = ensemble[:, : self.model_dim], ensemble[:, self.model_dim :]
+        model = with_buffers(self.model, self._constants(columns))
+        return torch.cat([function(model, state), columns], 1)
+
+    def without_drift(self, model: nn.Module) -> "AugmentedModel":
+        """Return this model around `model`, with constant unknowns: itself, if that is the same."""
+        if model is self.model and not any(guess.drift for guess in self.unknowns):
+            return self
+        steady = copy.copy(self)
+        steady._modules = {**self._modules, "model": model}
+        steady.unknowns = tuple(replace(guess, drift=0.0) for guess in self.unknowns)
+        return steady
 
     def decode(self, columns: Tensor) -> Tensor:
         """Return the values of the unknowns, given the last columns of the state."""
@@ -133,9 +162,12 @@ class AugmentedModel(Dynamics):
         drift = [guess.drift * math.sqrt(max(0, t1 - t0)) for guess in self.unknowns]
         if any(drift):
             columns = columns + normal_like(columns, generator) * columns.new_tensor(drift)
-        values = dict(zip(self.own, self.decode(columns).split(1, -1), strict=False))
+        values = self._constants(columns)
         forecast = torch.func.functional_call(self.model, values, (state, t0, t1, generator))
         return torch.cat([forecast, columns], -1)
+
+    def _constants(self, columns: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.own, self.decode(columns).split(1, -1), strict=False))
 
 
 class AugmentedOperator(nn.Module):
@@ -143,7 +175,14 @@ class AugmentedOperator(nn.Module):
 
     def __init__(self, operator: nn.Module, unknowns: dict[str, Unknown]) -> None:
         super().__init__()
-        self.operator = _with_tensor_attributes(operator, unknowns)
+        if isinstance(operator, Interpolated):  # The constants are those of its pointwise part.
+            self.operator: nn.Module = copy.copy(operator)
+            self.operator._modules = {
+                "operator": _with_tensor_attributes(operator.operator, unknowns)
+            }
+            unknowns = {f"operator.{name}": guess for name, guess in unknowns.items()}
+        else:
+            self.operator = _with_tensor_attributes(operator, unknowns)
         self.unknowns = unknowns
 
     def forward(self, x: Tensor) -> Tensor:
@@ -153,10 +192,18 @@ class AugmentedOperator(nn.Module):
         return torch.func.functional_call(self.operator, values, (x[..., :-count],))
 
 
-def _with_tensor_attributes(module: M, unknowns: Mapping[str, Unknown]) -> M:
-    """Return a shallow copy in which each unknown is a buffer, and so can be substituted."""
+def with_buffers(module: M, values: Mapping[str, Tensor | None]) -> M:
+    """Return a shallow copy in which these attributes are buffers with these values."""
     duplicate = copy.copy(module)
     duplicate._buffers, duplicate._parameters = dict(module._buffers), dict(module._parameters)
+    for name, value in values.items():
+        delattr(duplicate, name)
+        duplicate._buffers[name] = value
+    return duplicate
+
+
+def _with_tensor_attributes(module: M, unknowns: Mapping[str, Unknown]) -> M:
+    """Return a shallow copy in which each unknown is a buffer, and so can be substituted."""
     held = {**vars(module), **module._buffers, **module._parameters}
     settings = vars(Dynamics(dt=1.0)).keys() | {"rtol", "atol"}
     constants = [
@@ -172,9 +219,8 @@ def _with_tensor_attributes(module: M, unknowns: Mapping[str, Unknown]) -> M:
                 f"{type(module).__name__} has no scalar constant {name} to estimate; it has "
                 f"{', '.join(constants) or 'none'}"
             )
-        delattr(duplicate, name)
-        duplicate.register_buffer(name, torch.tensor(guess.mean, dtype=torch.float64))
-    return duplicate
+    means = {name: torch.tensor(g.mean, dtype=torch.float64) for name, g in unknowns.items()}
+    return with_buffers(module, means)
 
 
 def _is_one_number(value: object) -> bool:

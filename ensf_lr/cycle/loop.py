@@ -2,21 +2,25 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.cycle import setting
+from ensf_lr.cycle import notes, setting
 from ensf_lr.cycle.estimation import AugmentedModel
 from ensf_lr.cycle.history import History
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements, checked_truth
 from ensf_lr.cycle.result import Result, join_blocks
 from ensf_lr.cycle.setting import WORKING_COPIES as WORKING_COPIES
+from ensf_lr.cycle.smoothing import Smoother, Trail, check_smoother
 from ensf_lr.cycle.state import restored
 from ensf_lr.cycle.stepping import Stepper
-from ensf_lr.diagnostics.recorder import Recorder, Series
-from ensf_lr.errors import DivergenceError, DivergenceWarning, InputError
+from ensf_lr.diagnostics.recorder import Cycle, Recorder, Smoothed
+from ensf_lr.diagnostics.series import Series
+from ensf_lr.errors import DivergenceError, DivergenceWarning, InputError, OperatorError
+from ensf_lr.filters.base import check_filter
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.compiler import Mode, check_mode, compilation, current_mode
@@ -28,12 +32,14 @@ class Assimilation:
 
     Args:
         model: The dynamics, or any module called as `model(ensemble, t0, t1)`.
+        observe: The observation network, or None if each step brings its own.
         filter: A `Filter`, or any module called as `filter(ensemble, y, observe, generator=…)`.
         ensemble: The `(members, state)` start. The run takes its device and dtype.
         start_time: The time of `ensemble`. Default: that of the first step.
         seed: Seeds the filter and the model noise.
         reject_beyond: Skip an observation that is more than this many standard deviations, of
             spread and noise together, from its forecast.
+        smoother: Also correct earlier states, or forecast again in rounds.
         keep_members: True, or the numbers of the cycles whose ensembles are recorded.
         differentiable: Keep the autograd graph.
         compile: True, False or "auto". Default: that of an enclosing `compilation` block.
@@ -44,18 +50,20 @@ class Assimilation:
         ensemble: The latest analysis.
         time: Its time.
         cycle: The number of steps taken.
+        latest: What the last step saw and made, until the next begins.
     """
 
     def __init__(
         self,
         model: nn.Module,
-        observe: ObservationModel,
+        observe: ObservationModel | None,
         filter: nn.Module,
         ensemble: Tensor,
         *,
         start_time: float | None = None,
         seed: int = 0,
         reject_beyond: float | None = None,
+        smoother: Smoother | None = None,
         keep_members: bool | Iterable[int] = False,
         differentiable: bool = False,
         compile: Mode | None = None,
@@ -63,8 +71,9 @@ class Assimilation:
         sink: Callable[[Series], None] | None = None,
     ) -> None:
         setting.check_setting(model, observe, filter, ensemble, shard, differentiable)
+        check_smoother(smoother, filter)
         self.model, self.observe, self.filter, self.shard = model, observe, filter, shard
-        self.differentiable = differentiable
+        self.smoother, self.differentiable = smoother, differentiable
         self.compile = current_mode() if compile is None else check_mode(compile)
         self.keep_members = setting.kept_cycles(keep_members)
         if reject_beyond is not None:
@@ -75,53 +84,73 @@ class Assimilation:
         self.time = None if start_time is None else checks.number("start_time", start_time)
         self.cycle = 0
         self.failure: str | None = None
-        self._stepper = Stepper(model, filter, ensemble, seed, shard)
+        self.latest: Cycle | None = None
+        self._operator_failure: str | None = None
 
         augmented = model if isinstance(model, AugmentedModel) else None
         self.parameters = augmented.names if augmented else ()
         self.dim = ensemble.shape[1] - len(self.parameters)
-        observed = torch.zeros_like(ensemble[0], dtype=torch.bool)
-        observed[observe.components(ensemble)] = True
-        recorder = Recorder(observed[: self.dim], shard, augmented and augmented.decode)
-        self._history = History(recorder, sink)
+        options = smoother or Smoother()
+        self._stepper = Stepper(model, filter, ensemble, self.dim, options.rounds, seed, shard)
+        self._trail = Trail(options.lag)
+        self._history = History(Recorder(self.dim, shard, augmented and augmented.decode), sink)
+        self._inflation = notes.adaptive_inflation(filter)
 
     @property
     def lost_at(self) -> int | None:
         """The cycle by which the scored innovations showed that the truth was lost."""
         return self._history.monitor.lost_at
 
-    def step(self, time: float, y: Any, *, std: Any = None, truth: Any = None) -> Tensor:
+    def step(
+        self,
+        time: float,
+        y: Any,
+        *,
+        std: Any = None,
+        truth: Any = None,
+        observe: ObservationModel | None = None,
+    ) -> Tensor:
         """Forecast to `time`, assimilate the `(p,)` observations `y`, and return the analysis.
 
         Args:
-            std: The noise levels of these observations, if not those of `observe`.
+            y: NaN where missing. Empty, or None, if there are no observations.
+            std: The noise levels of these observations, if not those of the network.
             truth: The true state, for the scores.
+            observe: The network of this step, of any size, in place of the run's own.
 
         Raises:
             DivergenceError: The ensemble is no longer finite. The run keeps its last analysis.
+            OperatorError: H is undefined at an observation that is present. Likewise.
         """
         time = checks.number("time", time)
         if self.time is not None and time < self.time:
             raise InputError(f"time {time:g} is before the run's current time, {self.time:g}")
         if truth is not None:
             truth = checked_truth(truth, (self.dim,)).to(self.ensemble, copy=True)
-        y = checks.tensor("y", y).clone()
+        y = checks.tensor("y", [] if y is None else y).clone()
         with compilation(self.compile), torch.set_grad_enabled(self.differentiable):
-            self._advance(Measurement(time, y, std, truth))
+            self._advance(Measurement(time, y, std, truth, observe))
         return self.ensemble.clone()
 
     def run(
         self, measurements: Measurements, after_cycle: Callable[[], None] | None = None
     ) -> None:
         """Take the cycles of `measurements` that are still to do, or stop at one that diverges."""
-        setting.check_times(self.model, self.time, measurements.times[self.cycle :])
+        times = measurements.times[self.cycle :]
+        setting.check_times(self.model, self.time, times)
         setting.check_measurements(
             measurements, self.observe, self.ensemble, self.dim, self.keep_members
         )
+        rounds = self._stepper.rounds
+        copies = 1 + max(min(self._trail.lag, len(measurements.times)), rounds > 1)
+        setting.require_room(self.ensemble, copies)
         with (
-            compilation(self.compile, calls=len(measurements.times)),
+            compilation(self.compile, calls=rounds * len(measurements.times)),
             torch.set_grad_enabled(self.differentiable),
         ):
+            stops = sorted({*times[:2], *([] if self.time is None else [self.time])})
+            if len(stops) > 1:
+                self._stepper.check_repeatable(self.ensemble, (stops[0], stops[1]))
             try:
                 for measurement in measurements.starting_at(self.cycle):
                     self._advance(measurement)
@@ -133,47 +162,84 @@ class Assimilation:
     def result(self) -> Result:
         """Return what has been recorded so far. With a `sink`, the series have gone there."""
         self.flush()
-        failed = self.failure is not None
+        diverged = self.failure is not None
         return Result(
             join_blocks(self._history.blocks),
             self.ensemble,
-            status="diverged" if failed else "ok",
-            diverged_at=self.cycle if failed else None,
-            message=self.failure,
+            status="diverged" if diverged else "failed" if self._operator_failure else "ok",
+            diverged_at=self.cycle if diverged else None,
+            message=self.failure or self._operator_failure,
             lost_at=self.lost_at,
             parameters=self.parameters,
         )
 
     def flush(self) -> None:
-        """Score the cycles that are waiting for their block to fill."""
+        """Score the cycles that are waiting for their block to fill, or for a smoother's lag."""
         with torch.set_grad_enabled(self.differentiable):
-            self._history.flush(self.cycle)
+            self._history.flush(self.cycle, self._trail.states[::-1])
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that is needed to continue exactly, as tensors and plain values."""
-        own = {"cycle": self.cycle, "time": self.time, "ensemble": self.ensemble}
+        own = {
+            "cycle": self.cycle,
+            "time": self.time,
+            "ensemble": self.ensemble,
+            "smoother": self.smoother and asdict(self.smoother),
+            "trail": [state._asdict() for state in self._trail.states],
+        }
         return own | self._stepper.state_dict() | self._history.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from the `state_dict` of a run that was built with the same arguments."""
-        state = restored(state, self.ensemble)
+        state = restored(state, self.state_dict(), self.observe)
         self._stepper.load_state_dict(state)
         self._history.load_state_dict(state)
+        self._trail.states = [Smoothed(**entry) for entry in state["trail"]]
         self.cycle, self.time, self.ensemble = state["cycle"], state["time"], state["ensemble"]
-        self.failure = None
+        self.failure = self._operator_failure = self.latest = None
 
     def _advance(self, measurement: Measurement) -> None:
+        observe, number = self._network(measurement), self.cycle
+        self.failure = self._operator_failure = self.latest = None
+        start = self.ensemble, self.time, self._trail.ensembles(self.ensemble)
         try:
-            cycle = self._stepper.cycle(
-                self.ensemble, self.time, measurement, self.observe, self.reject_beyond
-            )
+            cycle, earlier = self._stepper.cycle(*start, measurement, observe, self.reject_beyond)
+            if observe is not None:
+                cycle = notes.with_network(cycle, measurement, observe, self._history, self.shard)
         except DivergenceError as error:
-            self.failure = f"diverged at cycle {self.cycle} (time {measurement.time:g}): {error}"
+            self.failure = f"diverged at cycle {number} (time {measurement.time:g}): {error}"
             raise DivergenceError(self.failure) from error
-        keep = self.keep_members is None or self.cycle in self.keep_members
-        self.ensemble, self.time, self.failure = cycle.analysis, cycle.time, None
-        self.cycle += 1
-        self._history.add(cycle._replace(keep_members=keep), self.cycle)
+        except OperatorError as error:
+            self._operator_failure = f"at cycle {number} (time {measurement.time:g}): {error}"
+            raise OperatorError(self._operator_failure) from error
+        del start  # Scoring needs the room.
+        analysis, truth = cycle.analysis, measurement.truth
+        self.latest = cycle = cycle._replace(
+            truth=None if truth is None else truth.to(analysis),
+            keep_members=self.keep_members is None or number in self.keep_members,
+            factors=notes.inflation_factors(self._inflation, analysis),
+        )
+        self.ensemble, self.time, self.cycle = analysis, cycle.time, number + 1
+        smoothed = None
+        if self.smoother is not None:
+            smoothed = self._trail.advance(Smoothed(number, analysis, cycle.truth), earlier)
+        self._history.add(cycle, number, smoothed)
+
+    def _network(self, measurement: Measurement) -> ObservationModel | None:
+        """Return the observation model of a measurement, or None if it has no observations."""
+        observe = measurement.observe
+        if observe is None:
+            if not measurement.y.numel():
+                return None
+            if (observe := self.observe) is None:
+                raise InputError("this run has no network of its own, so step needs observe")
+        elif not isinstance(observe, ObservationModel):
+            raise InputError(f"observe must be an ObservationModel, got {observe!r:.60}")
+        elif observe is not self.observe:
+            if isinstance(self.model, AugmentedModel):
+                observe = self.model.extend(observe, self.ensemble)
+            check_filter(self.filter, self.ensemble, observe, self.shard)
+        return observe if measurement.std is None else observe.with_std(measurement.std)
 
 
 def assimilate(
@@ -190,7 +256,8 @@ def assimilate(
 ) -> Result:
     """Alternate forecasts and analyses over a series of observations.
 
-    A run that diverges stops with a warning, and returns what it had with status "diverged".
+    A run that diverges stops with a warning, and returns what it had with status "diverged". So
+    does one whose operator fails after the first cycle, with status "failed".
 
     Args:
         times: `(cycles,)`, increasing.
@@ -206,5 +273,10 @@ def assimilate(
     elements = 2 * (10 * cycles * ensemble.shape[1] + 2 * kept * ensemble.numel())
     remedy = "use fewer cycles or keep_members, or give Assimilation a sink"
     memory.require(elements * ensemble.element_size(), torch.device("cpu"), "the result", remedy)
-    run.run(measurements)
+    try:
+        run.run(measurements)
+    except OperatorError as error:
+        if not run.cycle:
+            raise
+        warnings.warn(f"the run stopped {error}", DivergenceWarning, stacklevel=2)
     return run.result()

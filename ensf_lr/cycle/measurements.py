@@ -11,11 +11,24 @@ from ensf_lr.runtime import checks
 
 
 class Measurement(NamedTuple):
+    """One time's observations. An empty `y` without `observe` means that there are none.
+
+    Attributes:
+        truth: The true state.
+        observe: This time's own network, of the model's state without estimated parameters.
+        row: Numbers by which the long table of the result names these observations.
+        withheld: Which of them are only scored, and not assimilated.
+        true_y: H of the truth, NaN where unknown. It gives the RMSE if `truth` does not.
+    """
+
     time: float
     y: Tensor
     std: Tensor | None = None
     truth: Tensor | None = None
-    observe: ObservationModel | None = None  # This time's own network, if it changes.
+    observe: ObservationModel | None = None
+    row: Tensor | None = None
+    withheld: Tensor | None = None
+    true_y: Tensor | None = None
 
 
 class Measurements(Protocol):
@@ -26,8 +39,11 @@ class Measurements(Protocol):
 
     def starting_at(self, cycle: int) -> Iterator[Measurement]: ...
 
-    def check(self, observe: ObservationModel, size: int, dim: int) -> None:
-        """Raise unless the series suits `size` observations of `dim` components."""
+    def check(self, observe: Any, size: Any, dim: int) -> None:
+        """Raise unless the series suits `dim` components, and `size` observations by `observe`.
+
+        These two are None in a run that has no network of its own.
+        """
 
 
 class ArrayMeasurements:
@@ -46,7 +62,12 @@ class ArrayMeasurements:
             )
             yield Measurement(self.times[k], self.observations[k], std, truth)
 
-    def check(self, observe: ObservationModel, size: int, dim: int) -> None:
+    def check(self, observe: ObservationModel | None, size: int, dim: int) -> None:
+        if observe is None:
+            raise InputError(
+                "observe must be an ObservationModel for an array of observations; for a network "
+                "that changes, use Assimilation.step(time, y, observe=...)"
+            )
         shape = (len(self.times), size)
         _check_table("observations", self.observations, shape, "(times, outputs of the operator)")
         if self.std is not None:

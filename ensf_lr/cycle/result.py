@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ensf_lr.diagnostics.series import SERIES
+from ensf_lr.diagnostics.series import SERIES, Rows, Series, filler
 from ensf_lr.diagnostics.window import Window, average
 
 
@@ -19,9 +19,9 @@ class Result:
     Attributes:
         series: CPU tensors by name.
         ensemble: The last finite analysis.
-        status: "ok" or "diverged".
+        status: "ok", "diverged", or "failed" if the operator was undefined at an observation.
         diverged_at: The cycle that diverged, counted from 0.
-        message: What went wrong there.
+        message: What went wrong.
         lost_at: The cycle by which the innovations showed that the truth was lost.
         parameters: The names of the columns of `parameter_mean`.
     """
@@ -52,7 +52,7 @@ class Result:
     ) -> dict[str, float | None]:
         """Average the scores over the `last` cycles, those `after` a time, or a final share.
 
-        The default is every cycle. A diverged run has no scores, only series.
+        The default is every cycle. A run that stopped early has no scores, only series.
         """
         window = Window(last, after, last_fraction)
         if self.status != "ok":
@@ -61,19 +61,14 @@ class Result:
         return average(series, window.first(series["time"]))
 
 
-def join_blocks(blocks: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """Concatenate blocks of series. Cycles that had no truth get NaN, and rank −1."""
-    series = {"time": torch.empty(0, dtype=torch.float64)}
-    for name, (axes, _) in SERIES.items():
-        example = next((block[name] for block in blocks if name in block), None)
-        if example is None:
-            continue
-        filler = torch.nan if example.is_floating_point() else -1
-        parts = [
-            block[name]
-            if name in block
-            else example.new_full((len(block.get(axes[0], ())), *example.shape[1:]), filler)
-            for block in blocks
-        ]
-        series[name] = torch.cat(parts)
-    return series
+def join_blocks(blocks: Sequence[Series]) -> Series:
+    """Join blocks of series. A cycle that lacks one, such as the truth, gets NaN, and rank −1."""
+    rows = Rows()
+    pieces = list(rows.place(blocks))
+    joined: Series = {}
+    for name, start, values in pieces:
+        if name not in joined:
+            joined[name] = values.new_full((rows.length(name), *values.shape[1:]), filler(values))
+        joined[name][start : start + len(values)] = values
+    ordered = {name: joined[name] for name in SERIES if name in joined}
+    return {"time": torch.empty(0, dtype=torch.float64)} | ordered

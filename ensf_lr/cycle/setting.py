@@ -21,20 +21,24 @@ WORKING_COPIES = 10
 def check_setting(
     model: Any, observe: Any, filter: Any, ensemble: Tensor, shard: Shard, differentiable: bool
 ) -> None:
+    given = [] if observe is None else [("observe", observe, ObservationModel)]
     for name, value, kind in (
         ("model", model, nn.Module),
-        ("observe", observe, ObservationModel),
+        *given,
         ("filter", filter, nn.Module),
     ):
         if not isinstance(value, kind):
             raise InputError(f"{name} must be an instance of {kind.__name__}, got {value!r:.60}")
     if isinstance(ensemble, Tensor):
-        size = WORKING_COPIES * ensemble.numel() * ensemble.element_size()
-        memory.require(size, ensemble.device, "a cycle with this ensemble", "use fewer members")
+        require_room(ensemble)
     checks.ensemble(ensemble)
     if isinstance(model, Dynamics):
         model.check_state(ensemble)
-    check_filter(filter, ensemble, observe, shard)
+    if observe is not None:
+        observe.components(ensemble)
+    # Each network that comes later is checked when it does. The rest can be checked now.
+    stand_in = ObservationModel(indices=[0], std=1.0) if observe is None else observe
+    check_filter(filter, ensemble, stand_in, shard)
     if checks.flag("differentiable", differentiable):
         if not getattr(filter, "differentiable", True):
             raise InputError(
@@ -42,6 +46,12 @@ def check_setting(
             )
         if shard.ranks > 1:
             raise InputError("differentiable cannot be combined with a shard")
+
+
+def require_room(ensemble: Tensor, copies: int = 1) -> None:
+    size = WORKING_COPIES * copies * ensemble.numel() * ensemble.element_size()
+    remedy = "use fewer members" + (" or a shorter lag" if copies > 1 else "")
+    memory.require(size, ensemble.device, "a cycle with this ensemble", remedy)
 
 
 def kept_cycles(keep_members: bool | Iterable[int]) -> frozenset[int] | None:
@@ -66,13 +76,14 @@ def check_times(model: nn.Module, now: float | None, times: Sequence[float]) -> 
 
 def check_measurements(
     measurements: Measurements,
-    observe: ObservationModel,
+    observe: ObservationModel | None,
     ensemble: Tensor,
     dim: int,
     kept: frozenset[int] | None,
 ) -> None:
     with torch.no_grad():
-        measurements.check(observe, observe(ensemble[:2]).shape[1], dim)
+        size = None if observe is None else observe(ensemble[:2]).shape[1]
+        measurements.check(observe, size, dim)
     if kept and max(kept) >= len(measurements.times):
         raise InputError(
             f"keep_members is out of range: it has cycle {max(kept)}, but the run has "

@@ -1,67 +1,122 @@
-"""One forecast and one analysis."""
+"""One forecast and one analysis, in as many rounds as the smoother asks for."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.cycle import screening
+from ensf_lr.cycle.climate import Climate
+from ensf_lr.cycle.failures import apply_operator, on_all_ranks, require_finite
+from ensf_lr.cycle.forecasting import constrained, without_noise
 from ensf_lr.cycle.measurements import Measurement
-from ensf_lr.cycle.screening import gross_errors
 from ensf_lr.diagnostics.recorder import Cycle
 from ensf_lr.dynamics.base import forecast_with
-from ensf_lr.errors import DivergenceError
+from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Problem, run_filter
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import checks, memory
+from ensf_lr.runtime import memory
 from ensf_lr.runtime.randomness import stream
 from ensf_lr.runtime.shard import Shard
 
+Span = tuple[float, float]
+
 
 class Stepper:
-    """Runs the model and the filter, and owns their random streams."""
+    """Runs the model and the filter, and owns their random streams and the climate.
+
+    Args:
+        dim: The number of columns of `ensemble` that are not parameters.
+    """
 
     def __init__(
-        self, model: nn.Module, filter: nn.Module, ensemble: Tensor, seed: int, shard: Shard
+        self,
+        model: nn.Module,
+        filter: nn.Module,
+        ensemble: Tensor,
+        dim: int,
+        rounds: int,
+        seed: int,
+        shard: Shard,
     ) -> None:
-        self.model, self.filter, self.shard = model, filter, shard
+        self.model, self.filter, self.rounds, self.shard = model, filter, rounds, shard
+        self.climate = Climate.of_start(ensemble, dim, shard)
         self._generators = {
             name: stream(seed, name, ensemble.device, shard.rank) for name in ("filter", "model")
         }
-        self._climate_std = shard.variance(shard.anomalies(ensemble.detach())).sqrt()
+        self._repeatable = False
 
     def cycle(
         self,
         start: Tensor,
         now: float | None,
+        earlier: Sequence[Tensor],
         measurement: Measurement,
-        observe: ObservationModel,
+        observe: ObservationModel | None,
         reject_beyond: float | None,
-    ) -> Cycle:
-        time, y, std, truth, _ = measurement
-        observe = observe if std is None else observe.with_std(std)
-        forecast, predicted = self._forecast(start, now, time, observe)
-        y = used = observe.checked_values(y, predicted)
-        noise_std = observe.noise_std().to(y.device, torch.float64, copy=True)
+    ) -> tuple[Cycle, Sequence[Tensor]]:
+        """Return the cycle from `start` at time `now`, and the updates of `earlier` analyses.
+
+        Args:
+            earlier: Newest first, so they begin with `start` if there are any.
+            observe: None at a time without observations.
+        """
+        time, shard = measurement.time, self.shard
+        span = (now, time) if now is not None and time > now else None
+        if span is not None:
+            self.check_repeatable(start, span)
+        with on_all_ranks(shard, start.device):
+            forecast = start if span is None else self._forecast(self.model, start, span)
+            if observe is not None:
+                raw = apply_operator(observe, forecast, shard)
+                offer = screening.checked_offer(observe, measurement.y, measurement.withheld, raw)
+                predicted, recorded = screening.settled(observe, forecast, raw, offer, shard)
+        climate = self.climate.after(forecast, shard)
+        if observe is None:
+            self.climate = climate
+            return Cycle.unobserved(time, forecast), earlier
+
+        noise_std = observe.noise_std().to(start.device, torch.float64, copy=True)
         rejected = None
         if reject_beyond is not None:
-            rejected = gross_errors(y, predicted, noise_std, reject_beyond, self.shard)
-            used = y.masked_fill(rejected, torch.nan)
+            usable = offer.usable
+            rejected = screening.gross_errors(usable, predicted, noise_std, reject_beyond, shard)
+            usable = usable.masked_fill(rejected, torch.nan)
+            offer = screening.Offer(offer.y, usable, not usable.isnan().all())
         analysis = forecast
-        likelihood = observe.likelihood(used)
-        if likelihood.present.any():
-            context = self._generators["filter"], self.shard, self._climate_std
-            problem = Problem(forecast, predicted, used, observe, likelihood, *context)
-            memory.make_room_for(forecast)
-            analysis = run_filter(self.filter, problem)
-            if self.shard.any(not checks.all_finite(analysis)):
-                raise DivergenceError("the analysis is not finite")
-        if truth is not None:
-            truth = truth.to(analysis)
-        return Cycle(time, forecast, analysis, predicted, y, noise_std, rejected, truth, False)
+        if offer.any_usable:
+            seen = forecast, predicted, offer.usable, observe, observe.likelihood(offer.usable)
+            problem = Problem(*seen, self._generators["filter"], shard, climate.std)
+            if span is None or self.rounds == 1:
+                analysis, *earlier = self._analyse(problem, earlier)
+            else:
+                analysis, *updated = self._in_rounds(problem, earlier or [start], span, offer)
+                earlier = updated[: len(earlier)]
+        self.climate = climate
+        return Cycle(time, forecast, analysis, recorded, offer.y, noise_std, rejected), earlier
+
+    def check_repeatable(self, start: Tensor, span: Span) -> None:
+        """Refuse rounds with a model that draws noise of its own, which no round could update."""
+        if self.rounds == 1 or self._repeatable:
+            return
+        model, generator = without_noise(self.model), stream(0, "probe", start.device)
+        with torch.no_grad():
+            first, second = (forecast_with(model, start, *span, generator) for _ in range(2))
+            # A GPU may add in another order each time, which is no noise.
+            allowed = 1e3 * torch.finfo(start.dtype).eps * first.abs().amax(0)
+            differs = bool(((first - second).abs() > allowed).any())
+        if self.shard.any(differs):
+            raise InputError(
+                f"smoother rounds need a model that repeats its forecast, but "
+                f"{type(self.model).__name__} gave two different ones from one start; give its "
+                "noise as noise_std, or use rounds=1"
+            )
+        self._repeatable = True
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "climate_std": self._climate_std,
+            "climate": self.climate._asdict(),
             "generators": {name: g.get_state() for name, g in self._generators.items()},
             "modules": {"model": self.model.state_dict(), "filter": self.filter.state_dict()},
         }
@@ -71,22 +126,60 @@ class Stepper:
         self.filter.load_state_dict(state["modules"]["filter"])
         for name, generator in self._generators.items():
             generator.set_state(state["generators"][name])
-        self._climate_std = state["climate_std"]
+        self.climate = Climate(**state["climate"])
 
     def _forecast(
-        self, forecast: Tensor, now: float | None, time: float, observe: ObservationModel
-    ) -> tuple[Tensor, Tensor]:
-        """Return the forecast and H of it. If one rank diverges, all of them raise."""
+        self, model: nn.Module, start: Tensor, span: Span, name: str = "the forecast"
+    ) -> Tensor:
+        memory.make_room_for(start)
+        forecast = forecast_with(model, start, *span, self._generators["model"])
+        require_finite(name, forecast, self.shard)
+        return forecast
+
+    def _analyse(self, problem: Problem, others: Sequence[Tensor]) -> list[Tensor]:
+        """Return the analysis of the forecast and of `others`, which lie beside it meanwhile."""
+        forecast, copies = problem.ensemble, 1 + len(others)
+        if others:
+            assert problem.climate_std is not None
+            problem = problem._replace(
+                ensemble=torch.cat([forecast, *others], 1),
+                observe=problem.observe.for_state(forecast.shape[1]),
+                climate_std=problem.climate_std.repeat(copies),
+                copies=copies,
+            )
         memory.make_room_for(forecast)
-        try:
-            if now is not None and time > now:
-                forecast = forecast_with(self.model, forecast, now, time, self._generators["model"])
-                if not checks.all_finite(forecast):
-                    raise DivergenceError("the forecast is not finite")
-            predicted = observe.predict(forecast)
-        except DivergenceError:
-            self.shard.any(True)
-            raise
-        if self.shard.any(False):
-            raise DivergenceError("the forecast is not finite on another rank")
-        return forecast, predicted
+        analysis = run_filter(self.filter, problem)
+        with on_all_ranks(self.shard, forecast.device):
+            require_finite("the analysis", analysis, self.shard)
+        parts = analysis.chunk(copies, 1) if others else [analysis]
+        return [constrained(self.model, part.contiguous()) for part in parts]
+
+    def _in_rounds(
+        self, problem: Problem, earlier: Sequence[Tensor], span: Span, offer: screening.Offer
+    ) -> list[Tensor]:
+        """Analyse `rounds` times, forecasting again from `earlier[0]` between them.
+
+        A member's model noise is its forecast minus the forecast without noise. The latter lies
+        beside the others, so each member keeps its noise, and each round updates it.
+        """
+        model, observe, device = without_noise(self.model), problem.observe, offer.y.device
+        likelihood = problem.likelihood.tempered(1 / self.rounds)
+        problem = problem._replace(likelihood=likelihood, rounds=self.rounds)
+        noiseless = []
+        if model is not self.model:
+            with on_all_ranks(self.shard, device):
+                noiseless = [self._forecast(model, earlier[0], span, "the forecast without noise")]
+        count = len(earlier)
+        analysis, *others = self._analyse(problem, [*earlier, *noiseless])
+        for number in range(1, self.rounds):
+            with on_all_ranks(self.shard, device):
+                name = f"the forecast of round {number + 1}"
+                forecast = self._forecast(model, others[0], span, name)
+                if noiseless:
+                    noise, others[-1] = analysis - others[-1], forecast
+                    forecast = constrained(model, forecast + noise)
+                raw = apply_operator(observe, forecast, self.shard)
+                predicted = screening.settled(observe, forecast, raw, offer, self.shard)[0]
+            problem = problem._replace(ensemble=forecast, predicted=predicted, round=number)
+            analysis, *others = self._analyse(problem, others)
+        return [analysis, *others[:count]]

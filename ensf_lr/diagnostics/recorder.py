@@ -4,19 +4,27 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ensf_lr.diagnostics.ensemble_scores import crps, truth_rank
-from ensf_lr.runtime import memory
+from ensf_lr.diagnostics.moments import columns, masked_mean, moments, ratio, root, stacked
+from ensf_lr.diagnostics.series import SMOOTHED_FROM, filler
+from ensf_lr.diagnostics.series import Series as Series
 from ensf_lr.runtime.shard import Shard
-
-Series = dict[str, Tensor]
 
 _BLOCK_ELEMENTS, _BLOCK_CYCLES = 2**18, 64
 
 
 class Cycle(NamedTuple):
-    """What one cycle saw and made."""
+    """What one cycle saw and made.
+
+    Attributes:
+        predicted, posterior: H of the forecast and of the analysis; NaN where it is undefined.
+        observe: The observation model that was used.
+        components: Those that it was given.
+        table: Set, like `posterior`, if the observations go to the long table: its further columns.
+        factors: Those of adaptive inflation.
+    """
 
     time: float
     forecast: Tensor
@@ -25,110 +33,184 @@ class Cycle(NamedTuple):
     y: Tensor
     noise_std: Tensor
     rejected: Tensor | None
+    truth: Tensor | None = None
+    keep_members: bool = False
+    observe: nn.Module | None = None
+    components: Tensor | None = None
+    table: dict[str, Tensor] | None = None
+    posterior: Tensor | None = None
+    factors: Tensor | None = None
+
+    @classmethod
+    def unobserved(cls, time: float, forecast: Tensor) -> "Cycle":
+        nothing, y = forecast.new_empty(len(forecast), 0), forecast.new_empty(0)
+        seen = nothing, y, y.double(), None
+        return cls(time, forecast, forecast, *seen, table={}, posterior=nothing)
+
+
+class Smoothed(NamedTuple):
+    """The analysis of an earlier cycle, as later observations have left it."""
+
+    cycle: int
+    ensemble: Tensor
     truth: Tensor | None
-    keep_members: bool
 
 
 class Recorder:
     """Scores cycles a block at a time, since for a small model that costs little more than one.
 
     Args:
-        observed: Which of the model's own components are observed. Any further columns of an
-            ensemble hold parameters.
+        dim: The number of the model's own components. Any further columns hold parameters.
         decode: Maps those columns to the parameters' values.
     """
 
-    def __init__(
-        self, observed: Tensor, shard: Shard, decode: Callable[[Tensor], Tensor] | None
-    ) -> None:
-        self.observed, self.shard, self.decode = observed, shard, decode
+    def __init__(self, dim: int, shard: Shard, decode: Callable[[Tensor], Tensor] | None) -> None:
+        self.dim, self.shard, self.decode = dim, shard, decode
 
     def block_length(self, cycle: Cycle) -> int:
         width = max(cycle.analysis.shape[1], len(cycle.y))
         elements = self.shard.count(cycle.analysis) * width
         return max(1, min(_BLOCK_CYCLES, _BLOCK_ELEMENTS // elements))
 
-    def series(self, cycles: Sequence[Cycle]) -> Series:
-        """Return the series of consecutive cycles, on the CPU."""
-        dim = len(self.observed)
-        analysis = _stack([cycle.analysis for cycle in cycles]).transpose(0, 1)
-        forecast = _stack([cycle.forecast for cycle in cycles]).transpose(0, 1)
-        series = {"time": torch.tensor([cycle.time for cycle in cycles], dtype=torch.float64)}
-        series |= self._moments("analysis", analysis[..., :dim])
-        series |= self._moments("forecast", forecast[..., :dim])
+    def series(self, cycles: Sequence[Cycle], first: int) -> Series:
+        """Return the series of the cycles from `first` on. All or none of them have a `table`."""
+        dim, shard = self.dim, self.shard
+        analysis = stacked([cycle.analysis for cycle in cycles]).transpose(0, 1)
+        forecast = stacked([cycle.forecast for cycle in cycles]).transpose(0, 1)
+        series = {"time": _times(cycles)}
+        series |= moments("analysis", analysis[..., :dim], shard)
+        series |= moments("forecast", forecast[..., :dim], shard)
         series["spread"] = series["analysis_spread"].double().square().mean(1).sqrt()
         if self.decode is not None:
-            series |= self._moments("parameter", self.decode(analysis[..., dim:]))
-        series |= self._against_observations(cycles)
-        if any(cycle.truth is not None for cycle in cycles):
-            unknown = analysis.new_full((dim,), torch.nan)
-            truth = _stack([unknown if cycle.truth is None else cycle.truth for cycle in cycles])
-            series |= self._against_truth(analysis[..., :dim], series["analysis_mean"], truth)
+            series |= moments("parameter", self.decode(analysis[..., dim:]), shard)
+        if factors := [cycle.factors[:dim] for cycle in cycles if cycle.factors is not None]:
+            series["inflation_factor"] = torch.stack(factors)
+        if (truth := self._truth(cycles, analysis)) is not None:
+            series |= self._against_truth(cycles, analysis, series["analysis_mean"], truth)
         if kept := [cycle for cycle in cycles if cycle.keep_members]:
-            series["kept_time"] = torch.tensor([cycle.time for cycle in kept], dtype=torch.float64)
+            series["kept_time"] = _times(kept)
             series["forecast_members"] = torch.stack([cycle.forecast[:, :dim] for cycle in kept])
             series["analysis_members"] = torch.stack([cycle.analysis[:, :dim] for cycle in kept])
-        return {name: values.cpu() for name, values in series.items()}
+        series = _on_cpu(series)
+        seen = self._against_observations(cycles, first)
+        if "rmse" in series and "rmse" in seen:
+            seen["rmse"] = torch.where(series["rmse"].isnan(), seen["rmse"], series["rmse"])
+        return series | seen
 
-    def _columns(self, members: Tensor) -> list[slice]:
-        """Cut the last axis. Results go into a tensor made beforehand: lists fragment the heap."""
-        each = self.shard.count(members) * members.shape[1]
-        return memory.pieces(members.shape[2], each, members.device)
+    def smoothed_series(self, states: Sequence[Smoothed]) -> Series:
+        """Return the series of the smoothed states of consecutive cycles, on the CPU."""
+        members = stacked([state.ensemble[:, : self.dim] for state in states]).transpose(0, 1)
+        series = moments("smoothed", members, self.shard)
+        if (truth := self._truth(states, members)) is not None:
+            squared = (series["smoothed_mean"].double() - truth.nan_to_num()).square()
+            series["smoothed_rmse"] = root(masked_mean(squared, truth == truth))
+        return _on_cpu(series) | {SMOOTHED_FROM: torch.tensor(states[0].cycle)}
 
-    def _moments(self, name: str, members: Tensor) -> Series:
-        """Return the mean and spread of `(members, cycles, ·)` values."""
-        means, spreads = (members.new_empty(members.shape[1:]) for _ in range(2))
-        for part in self._columns(members):
-            values = members[..., part].double()
-            means[:, part] = mean = self.shard.mean(values)
-            spreads[:, part] = _root(self.shard.variance(values - mean))
-        return {f"{name}_mean": means, f"{name}_spread": spreads}
+    def _truth(self, states: Sequence[Cycle | Smoothed], like: Tensor) -> Tensor | None:
+        if all(state.truth is None for state in states):
+            return None
+        unknown = like.new_full((self.dim,), torch.nan)
+        return stacked([unknown if state.truth is None else state.truth for state in states])
 
-    def _against_observations(self, cycles: Sequence[Cycle]) -> Series:
-        predicted = _stack([cycle.predicted for cycle in cycles]).transpose(0, 1)
-        series = self._moments("predicted", predicted)
-        y = series["observations"] = _stack([cycle.y for cycle in cycles])
-        std = torch.stack([cycle.noise_std.expand(len(cycle.y)) for cycle in cycles]).to(y.device)
-        series["observation_std"] = std.to(y.dtype)
-        present = y == y
-        squared = (y.nan_to_num().double() - series["predicted_mean"]).square()
-        expected = series["predicted_spread"].double().square() + std.square()
-        series["forecast_rmse"] = _root(_masked_mean(squared, present))
-        series["innovation_ratio"] = _masked_mean(squared / expected, present)
-        series["observation_count"] = present.sum(1, dtype=torch.int32)
-        if rejected := [cycle.rejected for cycle in cycles if cycle.rejected is not None]:
-            series["rejected"] = torch.stack(rejected).to(torch.int8)
-        return series
-
-    def _against_truth(self, analysis: Tensor, mean: Tensor, truth: Tensor) -> Series:
-        known, filled = truth == truth, truth.nan_to_num()
+    def _against_truth(
+        self, cycles: Sequence[Cycle], members: Tensor, mean: Tensor, truth: Tensor
+    ) -> Series:
+        analysis, known, filled = members[..., : self.dim], truth == truth, truth.nan_to_num()
         squared = (mean.double() - filled).square()
         scores, ranks = torch.empty_like(squared), torch.empty_like(truth, dtype=torch.int32)
-        for part in self._columns(analysis):
+        for part in columns(analysis, self.shard):
             scores[:, part] = crps(analysis[..., part], filled[:, part], self.shard)
             ranks[:, part] = truth_rank(analysis[..., part], truth[:, part], self.shard)
+        observed = _observed(cycles, members[0])[:, : self.dim]
         return {
             "truth": truth,
             "truth_rank": ranks,
-            "rmse": _root(_masked_mean(squared, known)),
-            "rmse_observed": _root(_masked_mean(squared, known & self.observed)),
-            "rmse_unobserved": _root(_masked_mean(squared, known & ~self.observed)),
-            "crps": _masked_mean(scores, known),
+            "rmse": root(masked_mean(squared, known)),
+            "rmse_observed": root(masked_mean(squared, known & observed)),
+            "rmse_unobserved": root(masked_mean(squared, known & ~observed)),
+            "crps": masked_mean(scores, known),
         }
 
+    def _against_observations(self, cycles: Sequence[Cycle], first: int) -> Series:
+        """Score the observations of all cycles as one list, which may then be given its axis."""
+        table = _on_cpu(self._table(cycles))
+        sizes = torch.tensor([len(cycle.y) for cycle in cycles])
+        place = torch.arange(len(cycles)).repeat_interleave(sizes)
 
-def _stack(tensors: list[Tensor]) -> Tensor:
-    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
+        def total(values: Tensor) -> Tensor:
+            return values.new_zeros(len(cycles)).index_add(0, place, values)
+
+        def mean_square(left: Tensor, right: Tensor, variance: Tensor | float = 1.0) -> Tensor:
+            known = (left == left) & (right == right)
+            squared = torch.where(known, left.double() - right, 0.0).square() / variance
+            return ratio(total(squared), total(known.long()))
+
+        y, mean, std = table["value"], table["prior_mean"], table["std"]
+        expected = table["prior_spread"].double().nan_to_num().square() + std.square()
+        table["std"] = std.to(y.dtype)
+        series = {
+            "forecast_rmse": root(mean_square(y, mean)),
+            "innovation_ratio": mean_square(y, mean, expected),
+            "observation_count": total((y == y).int()),
+        }
+        if cycles[0].table is None:
+            rows = {name: values.view(len(cycles), -1) for name, values in table.items()}
+            return series | {_WITH_AXIS[name]: values for name, values in rows.items()}
+        if "truth" in table:
+            series["rmse"] = root(mean_square(table["truth"], table["posterior_mean"]))
+        if len(y):
+            table |= {"time": _times(cycles)[place], "cycle": first + place}
+            table.setdefault("rejected", torch.zeros(len(y), dtype=torch.int8))
+            series |= {f"record_{name}": values for name, values in table.items()}
+        return series
+
+    def _table(self, cycles: Sequence[Cycle]) -> Series:
+        def pooled(name: str, parts: list[Tensor]) -> Series:
+            members = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+            return {k: v[0] for k, v in moments(name, members[:, None], self.shard).items()}
+
+        table = pooled("prior", [cycle.predicted for cycle in cycles])
+        if posterior := [cycle.posterior for cycle in cycles if cycle.posterior is not None]:
+            table |= pooled("posterior", posterior)
+        table["value"] = torch.cat([cycle.y for cycle in cycles])
+        table["std"] = torch.cat([cycle.noise_std.expand(len(cycle.y)) for cycle in cycles])
+        given = [{**(cycle.table or {}), "rejected": cycle.rejected} for cycle in cycles]
+        for name in dict.fromkeys(k for row in given for k, v in row.items() if v is not None):
+            table[name] = _column([row.get(name) for row in given], [len(c.y) for c in cycles])
+        return table
 
 
-def _masked_mean(values: Tensor, mask: Tensor) -> Tensor:
-    """Average each row where `mask` holds. An empty row gives NaN, but no NaN gradient."""
-    counts = mask.sum(1)
-    means = torch.where(mask, values, 0.0).sum(1) / counts.clamp(min=1)
-    return means.masked_fill(counts == 0, torch.nan)
+_WITH_AXIS = {
+    "value": "observations",
+    "std": "observation_std",
+    "prior_mean": "predicted_mean",
+    "prior_spread": "predicted_spread",
+    "rejected": "rejected",
+}
 
 
-def _root(values: Tensor) -> Tensor:
-    """A square root whose gradient is zero at zero and at NaN."""
-    positive = values > 0
-    return torch.where(positive, torch.where(positive, values, 1.0).sqrt(), values.detach())
+def _column(parts: list[Tensor | None], sizes: list[int]) -> Tensor:
+    """Join a column of the long table that some cycles may not have."""
+    example = next(part for part in parts if part is not None)
+    if example.dtype == torch.bool:
+        example = example.to(torch.int8)
+    blanks = example.new_full((max(sizes), *example.shape[1:]), filler(example))
+    pairs = zip(parts, sizes, strict=True)
+    return torch.cat([blanks[:size] if part is None else part.to(example) for part, size in pairs])
+
+
+def _observed(cycles: Sequence[Cycle], like: Tensor) -> Tensor:
+    """Return which columns each cycle's network was given, in the `(cycles, columns)` of `like`."""
+    observed = like.new_zeros(like.shape, dtype=torch.bool)
+    for row, cycle in enumerate(cycles):
+        if cycle.components is not None:
+            observed[row].index_fill_(0, cycle.components, True)
+    return observed
+
+
+def _times(cycles: Sequence[Cycle]) -> Tensor:
+    return torch.tensor([cycle.time for cycle in cycles], dtype=torch.float64)
+
+
+def _on_cpu(series: Series) -> Series:
+    return {name: values.cpu() for name, values in series.items()}

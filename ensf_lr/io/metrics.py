@@ -8,14 +8,14 @@ from typing import Any
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.errors import InputError
 from ensf_lr.io.atomic import write_text
-from ensf_lr.io.versions import RESULT_VERSION, check_version
+from ensf_lr.io.versions import FLAT_VERSION, RESULT_VERSION, check_version
 
 METRICS = "metrics.json"
 STATUSES = ("ok", "diverged", "failed")
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
-    content = {**_strict(metrics), "format_version": RESULT_VERSION}
+    content = {**_strict(metrics), "format_version": FLAT_VERSION}
     write_text(folder / METRICS, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
@@ -31,7 +31,7 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     complete = metrics.get("status") in STATUSES and isinstance(metrics.get("config"), dict)
     if not complete or not all(isinstance(metrics.get(s), int | float | None) for s in SCORES):
         raise InputError(f"{path} is damaged: its status, scores or config are missing or wrong")
-    return metrics
+    return dict.fromkeys(SCORES) | metrics  # An older file lacks the newer scores.
 
 
 def _strict(value: Any) -> Any:

@@ -5,8 +5,9 @@ from typing import Any
 
 from ensf_lr.errors import InputError
 
-RESULT_VERSION = 1  # result.nc and metrics.json
-CHECKPOINT_VERSION = 1  # the checkpoint and its journal
+RESULT_VERSION = 2  # result.nc with the dimensions of a grid, or a long table of observations
+FLAT_VERSION = 1  # any other result.nc, and metrics.json
+CHECKPOINT_VERSION = 2  # the checkpoint and its journal
 
 
 def check_version(path: Path, found: Any, newest: int) -> None:
