@@ -29,6 +29,7 @@ from .filters.score.ensf import EnSF
 from .filters.score.ensf_lr import EnSFLR
 from .filters.serial.serial_ensf_lr import SerialEnSFLR
 from .geometry.coordinates import Coordinates
+from .geometry.grid import Grid
 from .io.inputs import read_ensemble, read_located, read_observations, read_truth
 from .io.obs_seq import write_obs_seq
 from .io.results import open_result
@@ -61,6 +62,7 @@ __all__ = [
     "EnSFLR",
     "Filter",
     "GaussianStart",
+    "Grid",
     "Identity",
     "Inflated",
     "InputError",

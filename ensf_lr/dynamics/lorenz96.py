@@ -1,5 +1,6 @@
 """The Lorenz-96 model."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ensf_lr.dynamics.ode import ODE
 from ensf_lr.dynamics.steppers.ring import advance_ring
 from ensf_lr.dynamics.steppers.solvers import CLASSICAL_RK4
 from ensf_lr.geometry.coordinates import Coordinates
+from ensf_lr.geometry.grid import Grid
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import like, register
 from ensf_lr.runtime.compiler import needs_graph
@@ -40,6 +42,11 @@ class Lorenz96(ODE):
     def coordinates(self) -> Coordinates:
         return self._coordinates or Coordinates(np.arange(self.dim), period=self.dim)
 
+    @property
+    def grid(self) -> Grid:
+        """The ring, on which an observation can lie between two components."""
+        return _ring(self.dim)
+
     def tendency(self, t: Tensor, state: Tensor) -> Tensor:
         if self.dim >= _LONG_RING and state.stride(-1) == 1:
             # Compiled loops then run along the ring, and a roll would keep them from vectorising.
@@ -62,3 +69,8 @@ class Lorenz96(ODE):
                 return super()._advance(state, t0, h, steps, generator)
             state = self._end_step(stepped, self._noise(state, h, generator))
         return state
+
+
+@lru_cache(maxsize=1)
+def _ring(dim: int) -> Grid:
+    return Grid.regular("state", {"x": np.arange(dim)}, period={"x": dim})
