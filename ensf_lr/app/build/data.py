@@ -1,141 +1,123 @@
 """From the files under `data` to the measurements of a run."""
 
-import sys
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
+from ensf_lr.app.build import data_columns
+from ensf_lr.app.build.data_located import LocatedSeries, is_located
+from ensf_lr.app.build.data_options import (
+    TEXT_OPTIONS,
+    TIME_OPTIONS,
+    options,
+    printing_notes,
+    variable_of,
+)
+from ensf_lr.app.build.data_states import fitted_to_ensemble, read_members, true_states
+from ensf_lr.app.build.data_twin import twin_on_network
+from ensf_lr.app.build.twin import check_no_twin
 from ensf_lr.app.job import Job
-from ensf_lr.cycle.measurements import ArrayMeasurements
+from ensf_lr.cycle.measurements import ArrayMeasurements, Measurements
 from ensf_lr.errors import InputError
-from ensf_lr.io.inputs import TimeSeries, read_ensemble, read_observations, read_truth
-from ensf_lr.observations.footprint import components_read
+from ensf_lr.io.inputs import TimeSeries, read_observations
+from ensf_lr.io.inputs.source import LocatedFile
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import memory
+from ensf_lr.twin.experiment import TwinExperiment
 
-_TEXT_OPTIONS = ("decimal", "encoding")
-_TIME_OPTIONS = ("time_unit", "time_origin", "dayfirst")
-_SAME_TIME = 1e-3  # of the shortest gap; wide enough for times that were rounded in a file
+__all__ = ["Observed", "fitted_to_ensemble", "observations", "read_members"]
 
 
-def read_members(job: Job) -> np.ndarray | None:
-    data = job.config["data"]
-    if data["ensemble"] is None:
-        return None
-    return read_ensemble(job.path(data["ensemble"]), **_options(data, _TEXT_OPTIONS))
+class Observed(NamedTuple):
+    """What `data.observations` gives a run.
+
+    Attributes:
+        time_origin: The date at model time 0, if the file has dates.
+        report: Given the run's folder and its first scored cycle, writes what became of each
+            located observation, and returns further metrics.
+        ensemble: The start, if the file is only a network and a twin experiment has drawn one.
+    """
+
+    measurements: Measurements
+    observe: ObservationModel
+    start_time: float | None
+    time_origin: str | None
+    report: Callable[[Path, int], dict[str, Any]] | None = None
+    ensemble: Tensor | None = None
 
 
-def read_series(job: Job) -> tuple[TimeSeries, TimeSeries | None]:
-    """Return the observations, and the truth on the same time axis."""
-    data = job.config["data"]
-    options = _options(data, _TEXT_OPTIONS + _TIME_OPTIONS)
-    observed = read_observations(
-        job.path(data["observations"]), variable=data["variable"], **options
-    )
-    if data["truth"] is None:
-        return observed, None
-    options["time_origin"] = observed.time_origin
-    truth = read_truth(job.path(data["truth"]), **options)
-    if truth.time_origin != observed.time_origin and truth.time_origin is not None:
-        raise InputError("data.truth has dates, but the times of data.observations are numbers")
-    return observed, truth
-
-
-def measurements_from(
+def observations(
     job: Job,
-    observed: TimeSeries,
-    truth: TimeSeries | None,
+    model: nn.Module,
     observe: ObservationModel,
     sample: Tensor,
-) -> tuple[ArrayMeasurements, ObservationModel]:
-    """Arrange the files' columns for the operator. A long table may set the network itself.
+    make_twin: Callable[[Job, ObservationModel], TwinExperiment],
+) -> Observed:
+    """Read `data.observations` and `data.truth`.
 
     Args:
+        observe: The config's network. A long table may add to it, and a located one replaces it.
         sample: A few states, to try the operator on.
+        make_twin: Builds the twin experiment of a job, for a file that is only a network.
     """
-    name = job.config["data"]["observations"]
-    values, std = observed.values, observed.std
-    if observed.indices is not None:
-        observe, columns = _network(name, observed.indices, observe, sample)
-        size = observe(sample).shape[1]
-        values, std = (_scattered(part, columns, size, sample) for part in (values, std))
-    elif values.shape[1] != (size := observe(sample).shape[1]):
-        raise InputError(
-            f"{name} has {values.shape[1]} columns of values, but observation.indices and the "
-            f"operator give {size} observations"
-        )
-    states = None
-    if truth is not None:
-        states = _truth_at(job.config["data"]["truth"], truth, observed.times, sample)
-    return ArrayMeasurements(observed.times, values, std, states), observe
+    data = job.config["data"]
+    if (observed := _read_series(job, model)) is None:
+        series = LocatedSeries(job, model, sample)
+        if not series.is_simulated:
+            check_no_twin(job)
+            start_time = data["start_time"]
+            return Observed(series, series.first_model, start_time, series.origin, series.report)
+        twin = twin_on_network(job, model, series, make_twin)
+        drawn = twin.twin.ensemble
+        return Observed(twin, series.first_model, 0.0, series.origin, series.report, drawn)
+    check_no_twin(job)
+    for key in ("types", "max_quality"):
+        if data[key] not in (None, {}):
+            raise InputError(f"data.{key} is for located observations, which have places")
+    values, std, observe = _arranged(data["observations"], observed, model, observe, sample)
+    truth = true_states(job, model, observed.times, observed.time_origin, sample.shape[1])
+    measurements = ArrayMeasurements(observed.times, values, std, truth)
+    return Observed(measurements, observe, data["start_time"], observed.time_origin)
 
 
-def _options(data: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
-    return {key: data[key] for key in keys}
-
-
-def _network(
-    name: str, indices: np.ndarray, observe: ObservationModel, sample: Tensor
-) -> tuple[ObservationModel, np.ndarray]:
-    """Return the observation model of a long table, and the place in y of each of its indices."""
-    components, footprint = observe.components(sample).tolist(), observe.footprint(sample)
-    reads = components_read(footprint, components)
-    by_component = reads == [[component] for component in components]
-    labels = components if by_component else range(len(reads))
-    place = {label: column for column, label in enumerate(labels)}
-    strangers = [index for index in indices.tolist() if index not in place]
-    if not strangers:
-        return observe, np.array([place[index] for index in indices.tolist()])
-    if not by_component:
-        raise InputError(
-            f"{name} has index {strangers[0]}, but for an operator that mixes components the index "
-            f"numbers its outputs, 0 to {len(reads) - 1}"
-        )
-    if indices.max() >= sample.shape[1]:
-        raise InputError(
-            f"{name} has index {indices.max()}, but the state has {sample.shape[1]} components"
-        )
-    if not footprint.pointwise or observe.noise_std().ndim or observe.positions is not None:
-        raise InputError(f"{name} has index {strangers[0]}, which is not in observation.indices")
-    print(
-        f"note: {name} has state components outside observation.indices, such as {strangers[0]}; "
-        "the file's are used",
-        file=sys.stderr,
-    )
-    return observe.with_inputs(observe.operator, indices, None), np.arange(len(indices))
-
-
-def _scattered(values: Any, columns: np.ndarray, size: int, sample: Tensor) -> Any:
-    if values is None:
+def _read_series(job: Job, model: nn.Module) -> TimeSeries | None:
+    """Return a wide or long series, or None if the observations are located."""
+    if is_located(job, model):
         return None
-    table = _unknown(len(values), size, sample)
-    table[:, columns] = values
-    return table
+    path, keys = job.path(job.config["data"]["observations"]), TEXT_OPTIONS + TIME_OPTIONS
+    variable = variable_of(job, "observations")
+    try:
+        with printing_notes():
+            return read_observations(path, variable=variable, **options(job, keys))
+    except LocatedFile:
+        return None
 
 
-def _unknown(rows: int, columns: int, sample: Tensor) -> np.ndarray:
-    what = f"a table of {rows:,} times and {columns:,} columns"
-    memory.require(16 * rows * columns, sample.cpu().device, what, "split the data")
-    return np.full((rows, columns), np.nan)
-
-
-def _truth_at(name: str, truth: TimeSeries, times: np.ndarray, sample: Tensor) -> np.ndarray:
-    dim, values = sample.shape[1], truth.values
-    if truth.indices is not None and truth.indices.max() < dim:
-        values = _scattered(values, truth.indices, dim, sample)
-    elif truth.indices is not None or values.shape[1] != dim:
-        found = values.shape[1] if truth.indices is None else truth.indices.max() + 1
-        raise InputError(f"{name} has {found} state components, but the model has {dim}")
-    nearest = np.searchsorted((truth.times[1:] + truth.times[:-1]) / 2, times)
-    gaps = np.concatenate([np.diff(times), np.diff(truth.times)])
-    same = np.abs(truth.times[nearest] - times) <= _SAME_TIME * (gaps.min() if len(gaps) else 1e-3)
-    if not same.any():
-        raise InputError(f"{name} has no time in common with the observations")
-    if not same.all():
-        print(
-            f"note: {name} covers {same.sum()} of {len(times)} observation times", file=sys.stderr
+def _arranged(
+    name: str, observed: TimeSeries, model: nn.Module, observe: ObservationModel, sample: Tensor
+) -> tuple[Any, Any, ObservationModel]:
+    """Return the values and their std in the order of the operator's outputs."""
+    parts = observed.values, observed.std
+    if observed.indices is not None:
+        observe, places = data_columns.long_network(name, observed.indices, observe, sample)
+        size = observe(sample).shape[1]
+        values, std = (p if p is None else data_columns.scattered(p, places, size) for p in parts)
+        return values, std, observe
+    if observed.values.shape[1] != (size := observe(sample).shape[1]):
+        raise InputError(
+            f"{name} has {observed.values.shape[1]} columns of values, but observation.indices and "
+            f"the operator give {size} observations"
         )
-    states = _unknown(len(times), dim, sample)
-    states[same] = values[nearest[same]]
-    return states
+    components = data_columns.observed_components(observe, sample) if observed.names else None
+    columns = data_columns.by_name(name, observed.names, components, model)
+    values, std = (part if part is None else part[:, columns] for part in parts)
+    return values, std, observe
+
+
+def read_series(job: Job) -> Any:  # Until assemble calls `observations`.
+    return _read_series(job, nn.Module()), None
+
+
+def measurements_from(job: Job, _: Any, __: Any, observe: ObservationModel, sample: Tensor) -> Any:
+    return observations(job, nn.Module(), observe, sample, None)[:2]  # type: ignore[arg-type]

@@ -25,6 +25,8 @@ def netcdf_rows(
     has_time_unit: bool,
 ) -> Rows:
     with open_netcdf(source) as dataset:
+        if preferred == "observations" and variable is None and "record_value" in dataset:
+            return _recorded(dataset, source)
         time = time_variable(dataset, source)
         along = time.dims[0]
         index, std = _named(dataset, names.INDEX), _named(dataset, names.STD)
@@ -85,6 +87,20 @@ def netcdf_members(
             )
         array = _leading(array, member or _unnamed_member_dim(dataset, array, source), source)
         return read_numbers(array, source), _column_labels(array)
+
+
+def _recorded(dataset: xr.Dataset, source: Source) -> Rows:
+    """The long table in the result of a run whose network changed."""
+    if "record_component" not in dataset or (dataset["record_component"] < 0).any():
+        raise source.error(
+            "its observations lay between components; give that run's own observations, or its "
+            "obs_seq.final"
+        )
+    times, values, std, index = (
+        read_numbers(dataset[f"record_{name}"], source)
+        for name in ("time", "value", "std", "component")
+    )
+    return Rows(source, times, values[:, None], std[:, None], index)
 
 
 def _member_dim(array: xr.DataArray, stated: str | None) -> str | None:

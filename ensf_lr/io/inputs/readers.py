@@ -2,22 +2,19 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ensf_lr.errors import InputError
-from ensf_lr.io.inputs.arrays import npy_matrix, npy_rows, npz_members, npz_names, npz_rows
+from ensf_lr.io.inputs.arrays import npy_matrix, npy_rows, npz_members, npz_rows
 from ensf_lr.io.inputs.columns import table_members, table_rows
-from ensf_lr.io.inputs.formats import Format, detect_format
 from ensf_lr.io.inputs.located import table_located
 from ensf_lr.io.inputs.netcdf import netcdf_members, netcdf_rows
-from ensf_lr.io.inputs.netcdf_file import open_netcdf
 from ensf_lr.io.inputs.netcdf_located import netcdf_located
 from ensf_lr.io.inputs.obs_seq import read_obs_seq
 from ensf_lr.io.inputs.series import TimeSeries, assemble
 from ensf_lr.io.inputs.source import LocatedFile, Source, first, option
+from ensf_lr.io.inputs.survey import identify
 from ensf_lr.io.inputs.table import read_table
 from ensf_lr.io.inputs.times import Clock
 
@@ -146,15 +143,6 @@ def read_located(
     return table_located(read_table(source, decimal, encoding), variables, list(axes), dayfirst)
 
 
-def variables_in(path: str | os.PathLike[str]) -> list[str] | None:
-    """The names that `variable` can pick from, or None for a format that has none."""
-    source, file_format = identify(path)
-    if file_format == "netcdf":
-        with open_netcdf(source) as dataset:
-            return [str(name) for name in dataset.variables]
-    return npz_names(source) if file_format == "npz" else None
-
-
 def _check_dayfirst(dayfirst: bool | None, source: Source) -> None:
     if dayfirst not in (None, True, False):
         raise source.error(f"{option('dayfirst')} must be true or false, not {dayfirst!r}")
@@ -183,13 +171,3 @@ def _read_series(
     else:
         rows = netcdf_rows(source, variable, preferred, dayfirst, has_time_unit)
     return assemble(rows, clock, may_repeat=preferred == "observations")
-
-
-def identify(path: str | os.PathLike[str], variable: str | None = None) -> tuple[Source, Format]:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must name a file, not be of type {type(path).__name__}")
-    source = Source(Path(path).expanduser())
-    file_format = detect_format(source)
-    if variable is not None and file_format not in ("netcdf", "npz"):
-        raise source.error(f"{option('variable')} applies only to NetCDF and .npz files")
-    return source, file_format

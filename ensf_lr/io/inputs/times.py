@@ -35,7 +35,7 @@ class Clock:
             return self._from_numbers(times, source), None
         if times.dtype.kind not in "mMO":
             raise source.error(f"times must be numbers or dates, not {times.dtype}")
-        unit = self._unit_nanoseconds(source)
+        unit = self.unit_nanoseconds(source)
         if times.dtype.kind == "m":
             if self.origin is not None and not self.may_be_unused:
                 raise source.error(f"the times are durations, so drop {option('time_origin')}")
@@ -58,7 +58,7 @@ class Clock:
             raise source.error("the time is too large to be exact in float64", row=first(inexact))
         return times.astype(np.float64)
 
-    def _unit_nanoseconds(self, source: Source) -> float:
+    def unit_nanoseconds(self, source: Source) -> float:
         if self.unit is None:
             raise source.error(
                 f"the times are dates or durations, so pass {option('time_unit')}, the duration "
