@@ -9,6 +9,7 @@ from typing import Any
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.io.atomic import write_text
 from ensf_lr.io.settings import LOST, Setting
+from ensf_lr.io.spreadsheet import safe_cell
 
 _COUNTS = {"finished": "ok", "lost": LOST, "diverged": "diverged", "failed": "failed"}
 _NOTES = {
@@ -16,14 +17,13 @@ _NOTES = {
     "diverged": "diverged seeds, not in the mean",
     "failed": "failed seeds, not in the mean",
 }
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def write_summary(path: Path, settings: list[Setting]) -> None:
     rows = [_row(setting) for setting in settings]
     text = io.StringIO()
     csv.writer(text).writerows(
-        [map(_cell, rows[0]), *(map(_cell, row.values()) for row in rows)],
+        [map(safe_cell, rows[0]), *(map(safe_cell, row.values()) for row in rows)],
     )
     write_text(path, text.getvalue())
 
@@ -72,11 +72,3 @@ def _row(setting: Setting) -> dict[str, Any]:
         for suffix, value in found.items():
             row[f"{score}_{suffix}"] = None if value is None or math.isnan(value) else float(value)
     return row | {f"{status}_seeds": setting.seeds(status) for status in _NOTES}
-
-
-def _cell(value: Any) -> Any:
-    """Keep a spreadsheet from running a user's text as a formula."""
-    if not isinstance(value, str):
-        return value
-    risky = value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS)
-    return f"'{value}" if risky else value
