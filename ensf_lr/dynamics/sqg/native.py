@@ -1,0 +1,35 @@
+"""Calling the native form of the SQG step."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ensf_lr.runtime.native.library import NativeKernel
+
+_KERNEL = NativeKernel(*map(Path(__file__).with_name, ("fourier.hpp", "steps.cpp")))
+_LARGEST = 512  # The kernel keeps its lines on a thread's stack.
+
+
+def native_steps(
+    spectrum: Tensor, tables: tuple[Tensor, ...], relaxation: Tensor, h: float, steps: int
+) -> Tensor | None:
+    """Return the stepped spectrum, or None if torch is to do the work.
+
+    Args:
+        tables: The real factors `own`, `other`, `jet` and `damping`.
+    """
+    members, _, size, _ = spectrum.shape
+    sizes = f"constexpr int N = {size}, FINE = {3 * size // 2};"
+    library = _KERNEL.load(spectrum.real, sizes) if size <= _LARGEST else None
+    if library is None:
+        return None
+    each = torch.zeros((), dtype=torch.int64, device=spectrum.device)
+    library.call("workspace_bytes", each)
+    threads = min(members, torch.get_num_threads())
+    workspaces = spectrum.new_zeros(threads, int(each), dtype=torch.uint8)
+    stepped = spectrum.clone(memory_format=torch.contiguous_format)
+    factors = [table.expand(spectrum.shape).contiguous() for table in tables]
+    rates = relaxation.flatten().expand(members).contiguous()
+    library.call("steps", stepped, *factors, rates, members, h, steps, workspaces, threads)
+    return stepped
