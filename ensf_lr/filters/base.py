@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ensf_lr.errors import DivergenceError, InputError
+from ensf_lr.filters.localization.localization import Localization
+from ensf_lr.filters.localization.reach import Reach, ReachCache
 from ensf_lr.observations.likelihood import Likelihood
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.noise import Gaussian
@@ -39,6 +41,12 @@ class Problem(NamedTuple):
     round: int = 0
     rounds: int = 1
 
+    @property
+    def forecast(self) -> Tensor:
+        """The first copy."""
+        ensemble = self.ensemble
+        return ensemble if self.copies == 1 else ensemble[:, : ensemble.shape[1] // self.copies]
+
 
 class Filter(nn.Module):
     """A map from a forecast ensemble to an analysis ensemble. A subclass defines `analyse`.
@@ -58,6 +66,10 @@ class Filter(nn.Module):
     independent_only = False
     smoothable = False
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._reaches = ReachCache()
+
     def forward(
         self,
         ensemble: Tensor,
@@ -72,9 +84,10 @@ class Filter(nn.Module):
         if not isinstance(observe, ObservationModel):
             raise InputError(f"observe must be an ObservationModel, got {type(observe).__name__}")
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.differentiable):
-            predicted = observe.predict(ensemble)
+            predicted = observe.predict(ensemble, y)
             y = observe.checked_values(y, predicted)
             self.check(ensemble, observe, shard)
+            self.check_members(ensemble)
             if y.isnan().all():
                 return ensemble.clone()
             likelihood = observe.likelihood(y)
@@ -87,6 +100,19 @@ class Filter(nn.Module):
     def analyse(self, problem: Problem) -> Tensor:
         """Return the analysis ensemble, leaving the inputs as they are."""
         raise NotImplementedError(f"{type(self).__name__} must define analyse(problem)")
+
+    def reach(self, problem: Problem) -> Reach | None:
+        """Return how far each observation acts in one copy of the state, or None for everywhere."""
+        localization = getattr(self, "localization", None)
+        if not isinstance(localization, Localization):
+            return None
+        return self._reaches.get(localization, problem.observe, problem.forecast)
+
+    def reset(self) -> None:
+        """Forget what earlier analyses have taught this filter. A new run calls it."""
+
+    def check_members(self, ensemble: Tensor) -> None:
+        """Raise if the members given in a lone call have values that this filter cannot take."""
 
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
         """Raise if this filter cannot work in this setting."""
@@ -103,6 +129,28 @@ class Filter(nn.Module):
                 f"{name} needs independent observation errors, but covariance is correlated; "
                 "use EnSFLR, EnKF or ETKF, or whiten the observations in the operator"
             )
+
+
+class Wrapper(Filter):
+    """A filter that works through another, and can do what that one can."""
+
+    def __init__(self, filter: nn.Module) -> None:
+        super().__init__()
+        if not isinstance(filter, nn.Module):
+            raise InputError(f"filter must be an nn.Module instance, got {filter!r:.80}")
+        self.filter = filter
+        self.differentiable = getattr(filter, "differentiable", True)
+        self.smoothable = getattr(filter, "smoothable", False)
+
+    def reach(self, problem: Problem) -> Reach | None:
+        return self.filter.reach(problem) if isinstance(self.filter, Filter) else None
+
+    def check_members(self, ensemble: Tensor) -> None:
+        if isinstance(self.filter, Filter):
+            self.filter.check_members(ensemble)
+
+    def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
+        check_filter(self.filter, ensemble, observe, shard)
 
 
 def cannot_shard(method: nn.Module) -> InputError:

@@ -7,7 +7,7 @@ from ensf_lr.filters.base import Filter, Problem
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.randomness import normal_like
 
-_BISECTIONS = 30
+_SEARCHES, _CANDIDATES = 6, 8
 
 
 class ParticleFilter(Filter):
@@ -18,13 +18,15 @@ class ParticleFilter(Filter):
             covariance. Zero gives the plain bootstrap filter.
     """
 
+    smoothable = True
+
     def __init__(self, bandwidth: float = 1.0) -> None:
         super().__init__()
         self.bandwidth = checks.number("bandwidth", bandwidth, at_least=0)
 
     def analyse(self, problem: Problem) -> Tensor:
         ensemble, generator = problem.ensemble, problem.generator
-        members, dim = ensemble.shape
+        members, dim = problem.forecast.shape
         log_weights = problem.likelihood.log_prob(problem.predicted.double())
         offset = log_weights.new_empty(()).uniform_(generator=generator)
         comb = (torch.arange(members, device=ensemble.device) + offset.expand(members)) / members
@@ -36,7 +38,7 @@ class ParticleFilter(Filter):
         weights = _tempered(log_weights, min(dim + 1, (members + 1) / 2))
         anomalies = ensemble - weights @ ensemble.double()
         scaled = anomalies * (weights / (1 - weights.square().sum())).sqrt()[:, None]
-        root = torch.linalg.qr(scaled, mode="r").R if dim < members else scaled
+        root = torch.linalg.qr(scaled, mode="r").R if ensemble.shape[1] < members else scaled
         width = self.bandwidth * (4 / (members * (dim + 2))) ** (1 / (dim + 4))
         jitter = normal_like(root.new_empty(members, len(root)), generator) @ root
         return (resampled + width * jitter).to(ensemble.dtype)
@@ -44,15 +46,12 @@ class ParticleFilter(Filter):
 
 def _tempered(log_weights: Tensor, effective_size: float) -> Tensor:
     """Return weights raised to the largest power up to 1 that leaves `effective_size` particles."""
-
-    def enough(exponent: float) -> bool:
-        weights = (log_weights * 2**exponent).softmax(0)
-        return bool(weights.square().sum() * effective_size <= 1)
-
-    low, high = -200.0, 0.0
-    if enough(high):
-        return log_weights.softmax(0)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        low, high = (middle, high) if enough(middle) else (low, middle)
-    return (log_weights * 2**low).softmax(0)
+    # The search for the power's logarithm stays on the device.
+    steps = torch.arange(1, _CANDIDATES + 1, dtype=log_weights.dtype, device=log_weights.device)
+    low, span = log_weights.new_full((), -256.0), 256.0
+    for _ in range(_SEARCHES):
+        span /= _CANDIDATES
+        powers = low.add(steps, alpha=span).clamp(max=0).exp2()
+        weights = (powers[:, None] * log_weights).softmax(1)
+        low = low.add((weights.square().sum(1) * effective_size <= 1).sum(), alpha=span)
+    return (log_weights * low.clamp(max=0).exp2()).softmax(0)

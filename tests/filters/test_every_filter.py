@@ -64,6 +64,44 @@ def test_a_missing_observation_is_one_that_was_never_made(name):
     close(with_gap, without, 1e-9)
 
 
+# The published score filter is not meant to give the Kalman answer.
+EXACT = [name for name in ALL if "ensf" not in name and name != "inflated"]
+
+
+@pytest.mark.parametrize("name", EXACT)
+def test_two_readings_of_one_component_give_the_kalman_answer(name):
+    observe = da.ObservationModel(indices=[0, 0], std=1.0)
+    analysis = ALL[name]()(standard_normal(), [1.0, 2.0], observe, generator())[:, 0]
+    assert abs(analysis.mean() - 1) < 0.1
+    assert abs(analysis.std() - 3**-0.5) < 0.07
+
+
+def standard_normal(members=400):
+    draws = torch.randn(members, 5, dtype=torch.float64, generator=generator(5))
+    return (draws - draws.mean(0)) / draws.std(0)
+
+
+def test_whole_turns_of_an_angle_change_nothing(method):
+    ensemble, y = 0.2 * correlated(30, 5), torch.tensor([-0.1, 0.2], dtype=torch.float64)
+    plain = method(ensemble, y, da.ObservationModel(None, [0, 2], 0.3), generator())
+    observe = da.ObservationModel(None, [0, 2], 0.3, period=[20.0, torch.nan])
+    close(method(ensemble, y + torch.tensor([40, 0]), observe, generator()), plain, 1e-6)
+
+
+def test_the_operator_may_be_undefined_where_nothing_was_measured(method):
+    ensemble, y = correlated(30, 5), [1.0, torch.nan]
+    analyses = [
+        method(ensemble, y, da.ObservationModel(operator, [0, 2], 0.5), generator())
+        for operator in (RootOfSecond(), None)
+    ]
+    close(*analyses, 1e-6)
+
+
+class RootOfSecond(nn.Module):
+    def forward(self, x):
+        return torch.stack([x[..., 0], x[..., 1].sqrt()], -1)
+
+
 def test_an_operator_may_mix_components_and_change_their_number(method):
     observe = da.ObservationModel(nn.Sequential(nn.Linear(2, 3), nn.Tanh()), [1, 2], std=0.2)
     ensemble, y = correlated(200, 5).float(), observe(torch.full((5,), 1.5)).detach()

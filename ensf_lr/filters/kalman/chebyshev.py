@@ -6,13 +6,18 @@ the tile shares.
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ensf_lr.runtime import memory
+
 _FEW_MEMBERS = 10
+SHARED_PRODUCTS = 48  # Up to this many members, a tile can hold each observation's outer product.
 
 
 def degree(bound: float, tolerance: float) -> int:
@@ -32,7 +37,7 @@ def local_transform(
     """Return the analysis minus the forecast mean.
 
     Args:
-        anomalies: `(tiles, size, members)`.
+        anomalies: `(tiles, size × depth, members)`, where `depth` rows in turn share weights..
         observed: S, `(tiles, width, members)`.
         innovation: δ, `(tiles, width)`.
         weights: ρ, `(tiles, size, width)`.
@@ -40,55 +45,82 @@ def local_transform(
     bound = _rounded_up(bound)
     # T(A) = 2 (A − I) / bound − I has its spectrum in [−1, 1].
     scaled, (width, members) = weights * (4 / bound), observed.shape[1:]
-    if members > _FEW_MEMBERS and width <= members:
+    if members <= _FEW_MEMBERS or (members <= SHARED_PRODUCTS and width >= 4 * members):
+        matrices = members**2 * max(weights.shape[1:])
+        parts = [
+            _by_matrices(anomalies[k], observed[k], innovation[k], scaled[k], bound, terms)
+            for k in memory.pieces(len(weights), matrices, weights.device)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+    if (depth := anomalies.shape[1] // weights.shape[1]) > 1:
+        scaled = scaled.repeat_interleave(depth, 1)
+    if width <= members:
         seen = anomalies.bmm(observed.mT)
-        basis = _with_gram(seen, observed.bmm(observed.mT), scaled, terms)
+        basis = _with_gram(seen, observed.bmm(observed.mT), scaled)
         coefficients, constant = _divided_coefficients(bound, terms)
         quotient, inverse = _sums(coefficients, basis, seen)
         root = anomalies.baddbmm(quotient.mul_(scaled), observed, beta=constant, alpha=0.5)
     else:
-        recurrence = _with_matrices if members <= _FEW_MEMBERS else _with_products
-        basis = recurrence(anomalies, observed, scaled, terms)
+        basis = _with_products(anomalies, observed, scaled)
         root, inverse = _sums(_coefficients(bound, terms), basis, anomalies)
         inverse = inverse.bmm(observed.mT)
-    return root.add_(inverse.mul_(weights).bmm(innovation[..., None]))
+    return root.add_(inverse.mul_(scaled).bmm(innovation[..., None]), alpha=bound / 4)
 
 
-def _sums(coefficients: np.ndarray, basis: list[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
-    both = torch.from_numpy(coefficients).to(like) @ torch.stack(basis).flatten(1)
+def weighted_grams(observed: Tensor, weights: Tensor) -> Tensor:
+    """Return Sᵀ diag(ρ) S of each place, `(tiles, size, members, members)`."""
+    members = observed.shape[-1]
+    outer = (observed[..., None] * observed[..., None, :]).flatten(2)
+    return weights.bmm(outer).view(*weights.shape[:2], members, members)
+
+
+def _by_matrices(
+    x: Tensor, observed: Tensor, innovation: Tensor, scaled: Tensor, bound: float, terms: int
+) -> Tensor:
+    """The transform from each place's own 2 T(A): cheapest where it sees many observations."""
+    doubled = weighted_grams(observed, scaled).flatten(0, 1)
+    doubled.diagonal(0, 1, 2).sub_(2)
+    rows = x.reshape(len(doubled), -1, x.shape[-1])
+    root, inverse = _sums(_coefficients(bound, terms), _with_matrices(rows, doubled), rows)
+    projected = (scaled * innovation[:, None]).bmm(observed).view(len(rows), -1, 1)
+    return root.add_(inverse.bmm(projected), alpha=bound / 4).view_as(x)
+
+
+def _sums(coefficients: np.ndarray, basis: Iterator[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Sum two series, holding only as many terms at once as the memory budget allows."""
+    table, both = torch.from_numpy(coefficients).to(like), None
+    for part in memory.pieces(table.shape[1], like.numel(), like.device):
+        terms = torch.stack(list(islice(basis, part.stop - part.start))).flatten(1)
+        both = table[:, part] @ terms if both is None else both.addmm_(table[:, part], terms)
+    assert both is not None
     return both[0].view_as(like), both[1].view_as(like)
 
 
-def _with_gram(seen: Tensor, gram: Tensor, scaled: Tensor, terms: int) -> list[Tensor]:
+def _with_gram(seen: Tensor, gram: Tensor, scaled: Tensor) -> Iterator[Tensor]:
     """S times the polynomials, from S x and S Sᵀ: cheapest where a tile sees few observations."""
-    basis = [seen, seen.baddbmm(seen * scaled, gram, beta=-1, alpha=0.5)]
-    for _ in range(terms - 1):
-        following = basis[-2].add(basis[-1], alpha=2)
-        basis.append(following.baddbmm_(basis[-1] * scaled, gram, beta=-1))
-    return basis
+    yield (older := seen)
+    latest = seen.baddbmm(seen * scaled, gram, beta=-1, alpha=0.5)
+    while True:
+        yield latest
+        older, latest = latest, older.add(latest, alpha=2).baddbmm_(latest * scaled, gram, beta=-1)
 
 
-def _with_products(x: Tensor, observed: Tensor, scaled: Tensor, terms: int) -> list[Tensor]:
+def _with_products(x: Tensor, observed: Tensor, scaled: Tensor) -> Iterator[Tensor]:
     across = observed.mT
-    basis = [x, x.baddbmm(x.bmm(across).mul_(scaled), observed, beta=-1, alpha=0.5)]
-    for _ in range(terms - 1):
-        latest = basis[-1]
-        following = basis[-2].add(latest, alpha=2)
-        basis.append(following.baddbmm_(latest.bmm(across).mul_(scaled), observed, beta=-1))
-    return basis
+    yield (older := x)
+    latest = x.baddbmm(x.bmm(across).mul_(scaled), observed, beta=-1, alpha=0.5)
+    while True:
+        yield latest
+        seen = latest.bmm(across).mul_(scaled)
+        older, latest = latest, older.add(latest, alpha=2).baddbmm_(seen, observed, beta=-1)
 
 
-def _with_matrices(x: Tensor, observed: Tensor, scaled: Tensor, terms: int) -> list[Tensor]:
-    """The same polynomials from each component's own 2 T(A), in a quarter of the operations."""
-    members = x.shape[-1]
-    outer = (observed[..., None] * observed[..., None, :]).flatten(2)
-    doubled = scaled.bmm(outer).view(-1, members, members)
-    doubled.diagonal(0, 1, 2).sub_(2)
-    basis = [x.reshape(-1, 1, members)]
-    basis.append(basis[0].bmm(doubled).mul_(0.5))
-    for _ in range(terms - 1):
-        basis.append(basis[-2].baddbmm(basis[-1], doubled, beta=-1))
-    return basis
+def _with_matrices(x: Tensor, doubled: Tensor) -> Iterator[Tensor]:
+    yield (older := x)
+    latest = x.bmm(doubled).mul_(0.5)
+    while True:
+        yield latest
+        older, latest = latest, older.baddbmm(latest, doubled, beta=-1)
 
 
 def _rounded_up(bound: float) -> float:

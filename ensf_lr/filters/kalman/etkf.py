@@ -16,6 +16,7 @@ class ETKF(Filter):
 
     differentiable = True
     gaussian_only = True
+    smoothable = True
 
     def __init__(self, *, rotate: bool = False) -> None:
         super().__init__()

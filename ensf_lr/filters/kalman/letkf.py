@@ -8,13 +8,9 @@ from torch import Tensor
 from ensf_lr.filters.base import Problem
 from ensf_lr.filters.kalman import chebyshev
 from ensf_lr.filters.kalman.etkf import ETKF, global_update
-from ensf_lr.filters.kalman.tiles import Tiles, plan_tiles
-from ensf_lr.filters.kalman.transform import transform, whitened_departures
-from ensf_lr.filters.localization.localization import (
-    Localization,
-    PlanCache,
-    checked_localization,
-)
+from ensf_lr.filters.kalman.transform import transform, transform_by_gram, whitened_departures
+from ensf_lr.filters.localization.localization import Localization, checked_localization
+from ensf_lr.filters.localization.tiles import Tiles, small_tiles
 from ensf_lr.runtime import memory
 
 # One small eigendecomposition costs about as much as this many polynomial terms per row of it.
@@ -35,54 +31,83 @@ class LETKF(ETKF):
     def __init__(self, *, localization: Localization | None = None, rotate: bool = False) -> None:
         super().__init__(rotate=rotate)
         self.localization = checked_localization(localization)
-        self.independent_only = localization is not None
-        self._cache = PlanCache()
+
+    @property
+    def independent_only(self) -> bool:  # type: ignore[override]
+        return self.localization is not None
 
     def update(self, problem: Problem) -> Tensor:
-        ensemble, observe, localization = problem.ensemble, problem.observe, self.localization
-        if localization is None:
+        if (reach := self.reach(problem)) is None:
             return super().update(problem)
-        batches, unplaced = self._cache.get(
-            localization, observe, ensemble, lambda: plan_tiles(localization, observe, ensemble)
-        )
-        analysis = torch.empty_like(ensemble)
+        ensemble, copies = problem.ensemble, problem.copies
+        tiling = small_tiles(reach, len(ensemble), ensemble)
+        analysis = ensemble.clone()
         with torch.inference_mode():  # Less overhead per operation; only `analysis` outlives it.
             observed, innovation = whitened_departures(problem)
+            # The trace of a local SᵀS bounds its eigenvalues.
+            squares = observed.square().sum(-1, keepdim=True)
+            traces = [t.weights.double().bmm(squares[t.observations]) for t in tiling.batches]
+            bounds = torch.stack([trace.max() for trace in traces]).tolist() if traces else []
             tolerance = torch.finfo(ensemble.dtype).eps
-            for tiles in batches:
-                members = ensemble.T[tiles.components].double()
+            for tiles, trace, bound in zip(tiling.batches, traces, bounds, strict=True):
+                columns = tiles.columns(ensemble, copies)
+                members = ensemble.T[columns].double()
                 mean = members.mean(-1, keepdim=True)
                 local = observed[tiles.observations], innovation[tiles.observations]
-                updated = mean + _local_transform(members - mean, *local, tiles, tolerance)
-                analysis.T[tiles.components] = updated.to(ensemble.dtype)
-            if len(unplaced):
+                updated = _local_transform(members - mean, *local, tiles, bound, tolerance)
+                # A place that sees nothing keeps its members exactly.
+                both = (values.view(*trace.shape[:2], -1) for values in (members, updated + mean))
+                updated = torch.where(trace == 0, *both).view_as(members)
+                analysis.T[columns] = updated.to(ensemble.dtype)
+            if len(tiling.unplaced):
+                unplaced = tiling.unplaced_columns(ensemble, copies)
                 analysis[:, unplaced] = global_update(ensemble[:, unplaced], observed, innovation)
         return analysis
 
 
 def _local_transform(
-    anomalies: Tensor, observed: Tensor, innovation: Tensor, tiles: Tiles, tolerance: float
+    anomalies: Tensor,
+    observed: Tensor,
+    innovation: Tensor,
+    tiles: Tiles,
+    bound: float,
+    tolerance: float,
 ) -> Tensor:
-    weights = tiles.weights.double()
-    # The trace of a local SᵀS bounds its eigenvalues.
-    bound = float(weights.bmm(observed.square().sum(-1, keepdim=True)).max())
     if not math.isfinite(bound):
         return torch.full_like(anomalies, torch.nan)  # Reported as divergence by the caller.
-    terms = chebyshev.degree(bound, tolerance)
-    if terms <= min(_MOST_TERMS, _TERMS_PER_ROW * min(tiles.most_seen, anomalies.shape[-1])):
+    weights, terms = tiles.weights.double(), chebyshev.degree(bound, tolerance)
+    members = anomalies.shape[-1]
+    if terms <= min(_MOST_TERMS, _TERMS_PER_ROW * min(tiles.most_seen, members)):
         return chebyshev.local_transform(anomalies, observed, innovation, weights, bound, terms)
-    return _decomposed_transform(anomalies, observed, innovation, weights, tiles.most_seen)
+    # The observations are too sharp for a short polynomial, so each place gets a decomposition.
+    by_place = anomalies.view(*weights.shape[:2], -1, members)
+    result = torch.empty_like(by_place)
+    if members <= min(tiles.most_seen, chebyshev.SHARED_PRODUCTS):
+        for part in memory.pieces(
+            len(weights), members**2 * max(weights.shape[1:]), weights.device
+        ):
+            gram = chebyshev.weighted_grams(observed[part], weights[part])
+            projected = (weights[part] * innovation[part, None]).bmm(observed[part])
+            result[part] = transform_by_gram(by_place[part], gram, projected[..., None])
+    else:
+        flat = by_place.flatten(0, 1), weights.flatten(0, 1), result.flatten(0, 1)
+        _transform_places(*flat, observed, innovation, tiles.most_seen)
+    return result.view_as(anomalies)
 
 
-def _decomposed_transform(
-    anomalies: Tensor, observed: Tensor, innovation: Tensor, weights: Tensor, most_seen: int
-) -> Tensor:
-    """The exact transform of each component, for observations too sharp for a short polynomial."""
-    result = torch.empty_like(anomalies)
-    for part in memory.pieces(len(anomalies), anomalies[0].numel() * most_seen, anomalies.device):
+def _transform_places(
+    anomalies: Tensor,
+    weights: Tensor,
+    result: Tensor,
+    observed: Tensor,
+    innovation: Tensor,
+    most_seen: int,
+) -> None:
+    """Transform each place by a copy of just those observations of its tile that it sees."""
+    places, device = len(weights), weights.device
+    tile = torch.arange(places, device=device)[:, None] // (places // len(observed))
+    for part in memory.pieces(places, anomalies.shape[-1] * most_seen, device):
         strongest, seen = weights[part].topk(most_seen)
-        tile = torch.arange(len(seen), device=seen.device)[:, None, None]
-        root = strongest.sqrt()
-        local = observed[part][tile, seen] * root[..., None], innovation[part][tile, seen] * root
-        result[part] = transform(anomalies[part, :, None], *local)[:, :, 0]
-    return result
+        root, where = strongest.sqrt(), (tile[part], seen)
+        local = observed[where] * root[..., None], innovation[where] * root
+        result[part] = transform(anomalies[part], *local)

@@ -56,17 +56,24 @@ class Reach:
         """Return the reach of observations that each read one of `components`."""
         return cls(surroundings, surroundings.points[components], np.arange(len(components) + 1))
 
+    def subset(self, observations: np.ndarray) -> "Reach":
+        """Return the reach of some of the observations."""
+        sites, counts = self._sites_of(observations)
+        own = None if self.own is None else self.own[observations]
+        return Reach(self.surroundings, sites, np.append(0, counts.cumsum()), own, self.copies)
+
     def repeated(self, copies: int) -> "Reach":
         """Return the reach of these observations into `copies` states."""
         parts = self.surroundings, self.sites, self.starts, self.own
         return self if copies == 1 else self.keep(copies, lambda: Reach(*parts, copies))
 
-    def keep(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Return what `build` makes of this reach. It is built once, and goes with the reach."""
-        if key not in self._kept:
+    def keep(self, key: Hashable, build: Callable[[], T], version: Any = None) -> T:
+        """Return what `build` makes of this reach. It is kept until `version` changes."""
+        if key not in self._kept or self._kept[key][0] != version:
+            self._kept.pop(key, None)
             with torch.inference_mode(False):
-                self._kept[key] = build()
-        return self._kept[key]
+                self._kept[key] = version, build()
+        return self._kept[key][1]
 
     @cached_property
     def typical(self) -> int:
@@ -113,6 +120,31 @@ class Reach:
             reached[own[own >= 0]] = True
         return np.tile(reached | ~self.surroundings.placed, self.copies)
 
+    def among(self, observations: np.ndarray) -> np.ndarray:
+        """Return the taper between the middle sites of each pair in `(..., count)` observations."""
+        sites = self._middles(observations)
+        taper = np.empty((*observations.shape, observations.shape[-1]))
+        step = max(1, _FEW_PAIRS // observations.size)
+        for start in range(0, observations.shape[-1], step):
+            some = sites[..., start : start + step, None, :]
+            between = self.surroundings.between(some, sites[..., None, :, :])
+            taper[..., start : start + step, :] = between
+        return taper
+
+    def extents(self) -> np.ndarray:
+        """Class the observations: 0 if all sites are within a half-width of the middle one, and one
+        more for each factor of 4 beyond. Those without a position come last.
+        """
+        middles = self._middles(np.arange(self.shape[0]))
+        around = self.surroundings
+        distances = around.metric.distance(middles.repeat(np.diff(self.starts), 0), self.sites)
+        widths = np.maximum.reduceat(distances, self.starts[:-1]) / around.half_width
+        extents = np.ceil(np.log2(widths.clip(1)) / 2)
+        return np.where(np.isnan(middles).all(1), extents.max() + 1, extents)
+
+    def _middles(self, observations: np.ndarray) -> np.ndarray:
+        return self.sites[(self.starts[observations] + self.starts[observations + 1]) // 2]
+
     def _sites_of(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = self.starts[observations]
         counts = self.starts[observations + 1] - first
@@ -129,9 +161,14 @@ class Reach:
 
 
 class ReachCache:
-    """Keeps a reach for as long as the localization and the network stay the same."""
+    """Keeps a reach for as long as the localization and the network stay the same.
 
-    def __init__(self) -> None:
+    Args:
+        stated: Whether stated positions count, or only what each observation reads.
+    """
+
+    def __init__(self, stated: bool = True) -> None:
+        self.stated = stated
         self._key: Any = None
         self._reach: Reach | None = None
 
@@ -148,23 +185,23 @@ class ReachCache:
         key = localization.surroundings(), observe.footprint(ensemble)
         if self._reach is None or key != self._key:
             self._reach = None  # Free the old tables before building new ones.
-            self._reach = _build(localization, key[0], key[1].reads, observe, ensemble)
+            stated = observe.positions if self.stated else None
+            sites = None if stated is None else localization.coordinates.checked(stated)
+            components = observe.components(ensemble).cpu().numpy()
+            self._reach = _build(key[0], key[1].reads, components, sites)
             self._key = key
         return self._reach.repeated(copies)
 
 
 def _build(
-    localization: Localization,
     surroundings: Surroundings,
     reads: sparse.csr_array,
-    observe: ObservationModel,
-    ensemble: Tensor,
+    components: np.ndarray,
+    stated: np.ndarray | None,
 ) -> Reach:
-    size, counts = reads.shape[0], np.diff(reads.indptr)
-    read = observe.components(ensemble).cpu().numpy()[reads.indices]
+    size, counts, read = reads.shape[0], np.diff(reads.indptr), components[reads.indices]
     placed = surroundings.placed[read]
-    if observe.positions is not None:
-        stated = localization.coordinates.checked(observe.positions)
+    if stated is not None:
         if len(stated) != size:
             raise InputError(f"positions has {len(stated)} rows, but there are {size} observations")
         own, alone = np.full(size, -1), counts == 1

@@ -24,10 +24,10 @@ class Surroundings:
 
     def __init__(self, coordinates: Coordinates, half_widths: dict[int, float], taper: str) -> None:
         self._settings = self._describe(coordinates, half_widths, taper)
-        self._taper, self._half_width = TAPERS[taper], half_widths[min(half_widths)]
-        self.radius = self._half_width * (1 if taper == "boxcar" else 2)
+        self._taper, self.half_width = TAPERS[taper], half_widths[min(half_widths)]
+        self.radius = self.half_width * (1 if taper == "boxcar" else 2)
         # Distances keep the first direction's units, so a point at exactly 2c is found to be so.
-        stretch = {axis: self._half_width / width for axis, width in half_widths.items()}
+        stretch = {axis: self.half_width / width for axis, width in half_widths.items()}
         self.metric = coordinates.metric(stretch)
         self.points = self.metric.embed(coordinates.checked(coordinates.positions))
         as_given = _same_bits(self.points, coordinates.positions)
@@ -49,7 +49,7 @@ class Surroundings:
         return max(1, self.around(sample).nnz // max(1, len(sample)))
 
     def taper(self, distances: np.ndarray) -> np.ndarray:
-        return self._taper(np.minimum(distances / self._half_width, 3.0))
+        return self._taper(np.minimum(distances / self.half_width, 3.0))
 
     def between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Return the weights between points that broadcast."""

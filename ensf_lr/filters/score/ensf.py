@@ -1,11 +1,24 @@
 """The Ensemble Score Filter."""
 
+import warnings
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ensf_lr.filters.base import Filter, Problem
+from ensf_lr.filters.localization.localization import Localization
+from ensf_lr.filters.localization.reach import Reach, ReachCache
+from ensf_lr.filters.score.inputs import Inputs, OfSampled, distinct_inputs
 from ensf_lr.filters.score.reverse_sde import ReverseSDE
+from ensf_lr.geometry.coordinates import Coordinates
+from ensf_lr.runtime import checks
+
+# The SDE starts at 0, which leaves a bias of up to 0.8% of the forecast's mean. From here on, that
+# is more than the sampler's own noise.
+_FAR_FROM_ZERO = 30.0
 
 
 class EnSF(Filter):
@@ -21,6 +34,8 @@ class EnSF(Filter):
         score_clip: The bound on each entry of the damped likelihood score.
         increments: "gaussian", or "binary" for ±1 increments in all but the last steps. These have
             the same weak order, and only they run compiled.
+        center: Diffuse about the forecast's mean. The published method diffuses about 0, which
+            biases the analysis of a component that lies far from there.
     """
 
     shardable = True
@@ -34,29 +49,74 @@ class EnSF(Filter):
         eps_beta: float = 0.025,
         score_clip: float = 1000.0,
         increments: str = "binary",
+        center: bool = False,
     ) -> None:
         super().__init__()
         self.sde = ReverseSDE(steps, eps_alpha, eps_beta, score_clip, increments)
+        self.center = checks.flag("center", center)
+        self._reaches = ReachCache(stated=False)
+        self._apart: Localization | None = None
+        self._kept: tuple[Any, Inputs] | None = None
+        self._warned = False
+
+    def reach(self, problem: Problem) -> Reach | None:
+        """An observation reaches the components that it reads, and no others."""
+        dim = problem.forecast.shape[1]
+        if self._apart is None or len(self._apart.coordinates) != dim:
+            self._apart = Localization(Coordinates(range(dim)), 0.5, "boxcar")
+        return self._reaches.get(self._apart, problem.observe, problem.forecast)
 
     def analyse(self, problem: Problem) -> Tensor:
-        ensemble, observe, likelihood = problem.ensemble, problem.observe, problem.likelihood
-        footprint = observe.footprint(ensemble)
-        read = footprint.inputs_read(likelihood.present)
+        ensemble, likelihood, shard = problem.ensemble, problem.likelihood, problem.shard
+        inputs = self._inputs(problem)
+        complete = self._second_step(problem, inputs)
+        prior = ensemble if problem.observe.indices is None else ensemble[:, inputs.sampled]
+        centre = shard.mean(prior) if self.center else None
+        if centre is not None:
+            prior = prior - centre
+        elif not self._warned:
+            self._warn_of_bias(prior, inputs)
+        if centre is not None or inputs.places is not None:
+            operator = OfSampled(likelihood.operator, centre, inputs.places)
+            likelihood = likelihood._replace(operator=operator)
+        updated = self.sde(prior, likelihood, problem.generator, shard)
+        updated = updated if centre is None else updated + centre
+        return complete(updated if inputs.read is None else updated[:, inputs.read])
+
+    def _inputs(self, problem: Problem) -> Inputs:
+        ensemble, footprint = problem.ensemble, problem.observe.footprint(problem.ensemble)
+        read = footprint.inputs_read(problem.likelihood.present)
         if not footprint.pointwise:  # Each rank has probed with its own members.
             read = problem.shard.max(read.byte()).bool()
-        observed = observe.components(ensemble)
-        if not read.all():
-            observed = observed[read]
-        complete = self._second_step(problem, observed)
-        prior = ensemble if observe.indices is None else observe.select(ensemble)
-        updated = self.sde(prior, likelihood, problem.generator, problem.shard)
-        return complete(updated if len(observed) == len(read) else updated[:, read])
+        marks: np.ndarray = read.cpu().numpy()
+        key = footprint, marks.tobytes(), ensemble.device
+        if self._kept is None or self._kept[0] != key:
+            with torch.inference_mode(False):
+                self._kept = key, distinct_inputs(problem.observe.components(ensemble), marks)
+        return self._kept[1]
 
-    def _second_step(self, problem: Problem, observed: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return the map from the analysis of the `observed` components to that of the state.
+    def _warn_of_bias(self, prior: Tensor, inputs: Inputs) -> None:
+        read = slice(None) if inputs.read is None else inputs.read
+        mean = prior.detach().mean(0)[read]
+        if not (far := mean.abs() > _FAR_FROM_ZERO).any():
+            return
+        # An ensemble that is blowing up is far from 0 too, but centring would not help it.
+        far &= mean.abs() > 2 * prior.detach().std(0)[read]
+        if far.any():
+            k, self._warned = int((mean.abs() * far).argmax()), True
+            warnings.warn(
+                f"{type(self).__name__} assumes a state near 0, but component "
+                f"{int(inputs.observed[k])} is near {float(mean[k]):.4g}, so its analysis is "
+                "biased; center=True (filter.center=true) removes the bias",
+                stacklevel=2,
+            )
+
+    def _second_step(self, problem: Problem, inputs: Inputs) -> Callable[[Tensor], Tensor]:
+        """Return the map from the analysis of the observed components to that of the state.
 
         It is made before the SDE runs, so that ranks can exchange moments meanwhile.
         """
+        observed = inputs.observed
         if problem.observe.indices is None and len(observed) == problem.ensemble.shape[1]:
             return lambda updated: updated
         return lambda updated: problem.ensemble.index_copy(1, observed, updated)

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from ensf_lr.filters.base import Problem
+from ensf_lr.filters.base import Filter, Problem
+from ensf_lr.filters.localization.local_regression import plan_regression
 from ensf_lr.filters.localization.localization import Localization, checked_localization
-from ensf_lr.filters.regression import fit_regression, require_covariances
+from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.filters.regression import fit_regression, rounding_variance, solve_covariance
 from ensf_lr.filters.score.ensf import EnSF
+from ensf_lr.filters.score.inputs import Inputs
 
 
 class EnSFLR(EnSF):
@@ -17,20 +21,29 @@ class EnSFLR(EnSF):
     The second step is Δx_u = P_uo P_oo⁻¹ Δx_o, with the covariances of the forecast.
 
     Args:
-        localization: Tapers both covariances. The published method has none.
+        localization: Tapers both covariances. The published method has none. A large state is
+            regressed in tiles, each on the observed components that reach it.
         options: See `EnSF`.
     """
+
+    smoothable = True
 
     def __init__(self, *, localization: Localization | None = None, **options: Any) -> None:
         super().__init__(**options)
         self.localization = checked_localization(localization)
 
-    def _second_step(self, problem: Problem, observed: Tensor) -> Callable[[Tensor], Tensor]:
-        ensemble = problem.ensemble
+    def reach(self, problem: Problem) -> Reach | None:
+        return Filter.reach(self, problem)
+
+    def _second_step(self, problem: Problem, inputs: Inputs) -> Callable[[Tensor], Tensor]:
+        ensemble, observed = problem.ensemble, inputs.observed
         if len(observed) == ensemble.shape[1]:
-            return super()._second_step(problem, observed)
+            return super()._second_step(problem, inputs)
         prior = ensemble[:, observed]
-        regress = fit_regression(prior, ensemble, problem.shard, self._tapers(ensemble, observed))
+        if (reach := self.reach(problem)) is None:
+            regress = fit_regression(prior, ensemble, problem.shard)
+        else:
+            regress = _fit_locally(problem, reach, inputs.listed, prior)
 
         def complete(updated: Tensor) -> Tensor:
             analysis = regress(updated - prior).to(ensemble.dtype).add_(ensemble)
@@ -38,10 +51,25 @@ class EnSFLR(EnSF):
 
         return complete
 
-    def _tapers(self, ensemble: Tensor, observed: Tensor) -> tuple[Tensor, Tensor] | None:
-        if self.localization is None:
-            return None
-        require_covariances(len(observed), ensemble.shape[1], ensemble.device)
-        positions = self.localization.state_positions(ensemble)
-        weights = self.localization.dense(positions[observed.cpu().numpy()], positions, ensemble)
-        return weights[:, observed], weights
+
+def _fit_locally(
+    problem: Problem, reach: Reach, observed: np.ndarray, prior: Tensor
+) -> Callable[[Tensor], Tensor]:
+    shard = problem.shard
+    regression = reach.keep(
+        "regression",
+        lambda: plan_regression(Reach.of_components(reach.surroundings, observed), problem),
+        version=(observed.tobytes(), shard.count(prior), prior.device),
+    )
+    anomalies = shard.anomalies(prior.double())
+    floor = rounding_variance(shard.mean(prior.double().square()), prior.dtype)
+
+    def regress(increments: Tensor) -> Tensor:
+        right = increments.double().T
+
+        def solve(own: Tensor, predictors: Tensor) -> Tensor:
+            return solve_covariance(own, right[predictors], floor[predictors])
+
+        return regression.increments(problem, anomalies, solve)
+
+    return regress

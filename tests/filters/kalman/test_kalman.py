@@ -4,6 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ensf_lr as da
+from ensf_lr.filters.kalman import transform
+from tests.filters.tensors import LargestTensor
 from tests.support import close, correlated, generator, kalman_update, ring
 
 MATRIX = torch.tensor([[1.0, 0.5, 0.0], [0.0, -1.0, 2.0]], dtype=torch.float64)
@@ -88,3 +90,43 @@ def test_the_letkf_matches_a_loop_over_components(members, dim, stride, std):
     taper = localization.dense(positions, positions[observed], ensemble)
     actual = da.LETKF(localization=localization)(ensemble, y, observe)
     close(actual, hunt_letkf(ensemble, y, observe, taper), 1e-6)
+
+
+@pytest.mark.parametrize("std", [3.0, 1e-3])
+@pytest.mark.parametrize(("members", "width"), [(12, 1.0), (12, 4.0), (60, 4.0)])
+def test_the_letkf_shares_its_transforms_between_levels(members, width, std):
+    cells = torch.cartesian_prod(torch.arange(2), torch.arange(9), torch.arange(5))
+    coordinates = da.Coordinates(cells, [None, 9, None], axes=("level", "y", "x"))
+    localization = da.Localization(coordinates, {"horizontal": width})
+    ensemble, observed = correlated(members, 90), list(range(0, 90, 1 if width > 1 else 7))
+    observe, y = da.ObservationModel(None, observed, std), correlated(1, len(observed))[0]
+    taper = localization.dense(coordinates.positions, coordinates.positions[observed], ensemble)
+    actual = da.LETKF(localization=localization)(ensemble, y, observe)
+    close(actual, hunt_letkf(ensemble, y, observe, taper), 1e-5)
+
+
+def test_a_batch_too_large_for_a_gpus_eigensolver_is_split(monkeypatch):
+    arguments = correlated(6, 40), correlated(1, 40)[0], da.ObservationModel(std=1e-3)
+    whole, sizes, eigh = da.LETKF(localization=ring(40, 4))(*arguments), [], torch.linalg.eigh
+    monkeypatch.setattr(transform, "_MOST_MATRICES", 16)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda batch: sizes.append(len(batch)) or eigh(batch))
+    close(da.LETKF(localization=ring(40, 4))(*arguments), whole)
+    assert sizes == [16, 16, 8]
+
+
+@pytest.mark.parametrize("std", [10.0, 0.01])
+def test_the_letkfs_memory_stays_near_the_ensembles_with_many_members(std):
+    ensemble, observe = torch.randn(10_000, 32), da.ObservationModel(std=std)
+    with LargestTensor() as largest:
+        da.LETKF(localization=ring(32, 4))(ensemble, torch.zeros(32), observe)
+    assert largest.elements <= 2 * ensemble.numel()
+
+
+def test_the_localized_enkf_takes_a_global_mean_beside_many_points():
+    # Each kind of observation alone says 1 everywhere, so together they must not overshoot.
+    ensemble = torch.randn(20, 1, dtype=torch.float64) + 0.5 * torch.randn(20, 100)
+    matrix = torch.cat([torch.eye(100)[::2], torch.full((1, 100), 0.01)])
+    observe = da.ObservationModel(da.Linear(matrix), std=[0.1] * 50 + [0.01])
+    analysis = da.EnKF(localization=ring(100, 2.0))(ensemble, torch.ones(51), observe)
+    assert abs(analysis.mean() - 1) < 0.02
+    assert (analysis.mean(0) - 1).abs().max() < 1

@@ -1,13 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import ensf_lr as da
-from ensf_lr.filters.localization.neighbours import NeighbourSearch
 from ensf_lr.filters.localization.tapers import TAPERS
+from tests.filters.tensors import LargestTensor
 from tests.support import LOCALIZED, close, correlated, generator, ring
 
 
@@ -21,18 +18,6 @@ def test_a_taper_falls_from_one_to_zero(name):
     values = TAPERS[name](np.linspace(0, 2.01, 100))
     assert (values[0], values[-1]) == (1, 0)
     assert (np.diff(values) <= 0).all()
-
-
-@given(st.lists(st.sampled_from([None, 5.0]), min_size=1, max_size=3), st.integers(0, 1000))
-def test_the_neighbour_search_matches_brute_force(period, seed):
-    points = np.random.default_rng(seed).uniform(-6, 6, (40, len(period)))
-    localization = da.Localization(da.Coordinates(points, period), 0.9)
-    positions = localization.coordinates.positions
-    gaps = np.abs(points[:, None] - points)
-    wrapped = np.where([p is not None for p in period], np.minimum(gaps % 5, -gaps % 5), gaps)
-    found = NeighbourSearch(localization, positions).within_reach(positions)
-    for row, near in zip(found, np.linalg.norm(wrapped, axis=-1) <= 1.8, strict=True):
-        assert set(row) - {-1} == set(np.flatnonzero(near))
 
 
 @pytest.mark.parametrize("name", LOCALIZED)
@@ -53,24 +38,48 @@ def test_a_taper_of_ones_changes_nothing(name):
     close(local, plain, 1e-8)
 
 
-@pytest.mark.parametrize("name", ["serial", "letkf"])
+@pytest.mark.parametrize("name", LOCALIZED)
 def test_no_tensor_grows_with_the_square_of_the_size(name):
-    class Largest(TorchDispatchMode):
-        elements = 0
-
-        def __torch_dispatch__(self, function, types, arguments=(), options=None):
-            output = function(*arguments, **options or {})
-            if isinstance(output, torch.Tensor):
-                self.elements = max(self.elements, output.numel())
-            return output
-
     def largest_tensor(dim):
         observe = da.ObservationModel(indices=range(0, dim, 4), std=1.0)
-        with Largest() as largest:
+        with LargestTensor() as largest:
             LOCALIZED[name](ring(dim, 4))(torch.randn(10, dim), torch.zeros(dim // 4), observe)
         return largest.elements
 
-    assert 0 < largest_tensor(100_000) < 6 * largest_tensor(20_000)
+    assert 0 < largest_tensor(20_000) < 6 * largest_tensor(4_000)
+
+
+@pytest.mark.parametrize("name", LOCALIZED)
+@pytest.mark.parametrize("cells", [range(10), [3, 50]])
+@pytest.mark.parametrize("dim", [60, 200])
+def test_an_observation_reaches_from_all_that_it_reads(name, cells, dim):
+    observe = da.ObservationModel(da.Linear(torch.full((1, len(cells)), 0.5)), cells, std=0.1)
+    ensemble = correlated(20, dim)
+    change = (LOCALIZED[name](ring(dim, 2.0))(ensemble, [1.0], observe) - ensemble).abs().amax(0)
+    near = {(cell + step) % dim for cell in cells for step in range(-3, 4)}
+    assert set((change > 1e-9).nonzero()[:, 0].tolist()) == near
+
+
+@pytest.mark.parametrize("name", LOCALIZED)
+def test_a_filter_follows_a_sensor_that_moves_and_a_taper_that_changes(name):
+    class Drifter(torch.nn.Module):
+        cell = 5
+
+        def forward(self, x):
+            return x[..., self.cell : self.cell + 1]
+
+    ensemble, observe = correlated(20, 40), da.ObservationModel(Drifter(), std=0.1)
+    method = LOCALIZED[name](ring(40, 1.0))
+
+    def moved():
+        change = (method(ensemble, [3.0], observe) - ensemble).abs().amax(0)
+        return (change > 1e-9).nonzero()[:, 0].tolist()
+
+    assert moved() == [4, 5, 6]
+    observe.operator.cell = 25
+    assert moved() == [24, 25, 26]
+    method.localization.half_width = 1.5
+    assert moved() == [23, 24, 25, 26, 27]
 
 
 def test_missing_or_misfitting_coordinates_are_named():

@@ -100,6 +100,33 @@ def test_ensf_lr_is_ensf_followed_by_a_regression():
     close(both, ensemble + (first - ensemble)[:, seen] @ slopes)
 
 
+def test_two_equal_readings_are_one_with_half_the_variance():
+    ensemble, method = correlated(40, 3), da.EnSFLR(steps=30)
+    twice = da.ObservationModel(indices=[2, 0, 2, 1], std=1.0)
+    once = da.ObservationModel(indices=[0, 1, 2], std=[1.0, 1.0, 0.5**0.5])
+    close(
+        method(ensemble, [0.4, 0.1, 0.4, torch.nan], twice, generator()),
+        method(ensemble, [0.1, torch.nan, 0.4], once, generator()),
+    )
+
+
+@pytest.mark.parametrize("make", [da.EnSF, da.EnSFLR])
+def test_far_from_zero_it_warns_once_and_centring_makes_the_origin_irrelevant(make):
+    ensemble, observe = correlated(40, 3), da.ObservationModel(indices=[1], std=0.5)
+    published, centred = make(steps=30), make(steps=30, center=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        published(ensemble + torch.tensor([288, 20, 288]), [21.0], observe)
+        analysis = centred(ensemble + 288, [289.0], observe, generator())
+        assert not caught
+        for _ in range(2):
+            published(ensemble + 288, [289.0], observe)
+    assert ["component 1" in str(w.message) and "center" in str(w.message) for w in caught] == [
+        True
+    ]
+    close(analysis - 288, centred(ensemble, [1.0], observe, generator()), 1e-8)
+
+
 def test_a_component_whose_observation_is_missing_counts_as_unobserved():
     ensemble, observe = correlated(40, 3), da.ObservationModel(std=0.2)
     analysis = da.EnSF(steps=30)(ensemble, [0.4, torch.nan, 0.1], observe)

@@ -1,0 +1,71 @@
+"""Learning a factor of inflation for each component from the innovations."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ensf_lr.filters.base import Problem
+from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.filters.localization.tiles import small_tiles
+from ensf_lr.runtime import memory
+from ensf_lr.runtime.shard import Shard
+
+_RATE = 0.01
+_DAMPING = 0.98
+_LARGEST_SURPRISE = 9.0  # One outlier, at more than three standard deviations, counts no more.
+_LARGEST_FACTOR = 2.0
+
+
+def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Tensor:
+    """Return the factors λ after one gradient step on the likelihood of Anderson (2009).
+
+        log λ_k ← max(0, 0.98 log λ_k + η Σ_j ρ_kj |corr(x_k, H_j)| (s²/θ²) (min(d²/θ², 9) − 1))
+
+    For observation j, s² is the ensemble's variance of H_j, θ² = s² + R_j, and d is the innovation.
+    """
+    likelihood, shard, forecast = problem.likelihood, problem.shard, problem.forecast
+    residuals = likelihood.residual(problem.predicted.double())
+    innovation = shard.mean(residuals)
+    anomalies = residuals - innovation
+    squares = shard.sum(anomalies.square().sum(0))
+    variance = squares / (shard.count(forecast) - 1)
+    total = variance + problem.observe.noise_std().to(variance).square()
+    surprise = (innovation.square() / total).clamp(max=_LARGEST_SURPRISE) - 1
+    evidence = variance / total * surprise * likelihood.present
+    # Dividing by the anomalies' lengths turns their products into correlations.
+    step = _weighted_sums(forecast, anomalies, _finite(evidence * squares.rsqrt()), reach, shard)
+    step = _RATE * _finite(step)
+    if factors is not None:
+        step.add_(factors.to(step).log(), alpha=_DAMPING)
+    return step.clamp_(0, math.log(_LARGEST_FACTOR)).exp_()
+
+
+def _weighted_sums(
+    forecast: Tensor, predicted: Tensor, weights: Tensor, reach: Reach | None, shard: Shard
+) -> Tensor:
+    """Return Σ_j ρ_kj |x_k · H_j| w_j / |x_k| for the anomalies x_k of each component."""
+    anomalies = shard.anomalies(forecast).T
+    sums = weights.new_zeros(len(anomalies))
+
+    def add(columns: Tensor, observed: Tensor, tapered: Tensor) -> None:
+        local = anomalies[columns].double()
+        products = shard.sum(local.flatten(1, 2) @ observed.mT).abs_().view(*columns.shape, -1)
+        lengths = shard.sum(local.square().sum(-1)).sqrt_()
+        sums[columns] = products.mul_(tapered[:, :, None]).sum(-1) / lengths
+
+    if reach is None:
+        everywhere = torch.arange(len(anomalies), device=anomalies.device)
+    else:
+        batches, everywhere = small_tiles(reach, shard.count(forecast), forecast)
+        for components, observations, taper, _ in batches:
+            add(components, predicted.T[observations], taper * weights[observations][:, None])
+    each = max(len(weights), shard.count(forecast))
+    for part in memory.pieces(len(everywhere), each, anomalies.device):
+        add(everywhere[None, part, None], predicted.T[None], weights[None, None])
+    return sums
+
+
+def _finite(values: Tensor) -> Tensor:
+    """What has no spread is correlated with nothing."""
+    return values.nan_to_num(0.0, 0.0, 0.0)
