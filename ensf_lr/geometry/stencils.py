@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import nn
 
 from ensf_lr.errors import InputError
@@ -58,8 +59,9 @@ class Stencils(NamedTuple):
         each = np.arange(len(order))[:, None]
         components, weights = components[each, order], weights[each, order]
         components = np.where(weights == 0, components[:, :1], components)
-        positions = self.positions[rows] if self.positions.shape[1] else None
-        return located(components, weights, positions, operator, **noise)
+        positions = torch.tensor(self.positions[rows]) if self.positions.shape[1] else None
+        arrays = torch.from_numpy(components), torch.from_numpy(weights)
+        return located(*arrays, positions, operator, **noise)
 
 
 def stencils_of(

@@ -1,5 +1,6 @@
 """Between an xarray Dataset and packed states."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 _ENCODED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 # NetCDF leaves this where nothing was written, and xarray does not mask it.
 _NEVER_WRITTEN = 9.969209968386869e36
-_ELEMENTS_AT_ONCE = 2**20
+_ELEMENTS_AT_ONCE = 2**19
 
 
 def as_dataset(data: Any) -> "xr.Dataset":
@@ -77,6 +78,12 @@ def checked_cells(field: Field, values: np.ndarray, names: Sequence[Any]) -> np.
     return packed
 
 
+def member_slices(field: Field, members: int) -> list[slice]:
+    """Split the members into groups whose copies are small."""
+    step = max(1, _ELEMENTS_AT_ONCE // math.prod(field.shape))
+    return [slice(start, min(members, start + step)) for start in range(0, members, step)]
+
+
 def member_blocks(
     field: Field, dataset: "xr.Dataset", member_dim: str | None
 ) -> Iterator[tuple[slice, np.ndarray]]:
@@ -89,10 +96,7 @@ def member_blocks(
         return
     if member_dim not in variable.dims:
         raise InputError(f"the variable {field.name} does not have the dimension {member_dim}")
-    members = variable.sizes[member_dim]
-    step = max(1, _ELEMENTS_AT_ONCE * members // max(1, variable.size))
-    for start in range(0, members, step):
-        rows = slice(start, min(members, start + step))
+    for rows in member_slices(field, variable.sizes[member_dim]):
         block = variable.isel({member_dim: rows}).compute().transpose(member_dim, *field.dims)
         names = [f"member {k}" for k in range(rows.start, rows.stop)]
         yield rows, checked_cells(field, block.to_numpy(), names)

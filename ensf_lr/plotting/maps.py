@@ -1,0 +1,148 @@
+"""Maps of one analysis: prior, analysis, increment and spread, with the observations on top."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ensf_lr.geometry.grid import Grid
+from ensf_lr.io.outcomes import Status
+from ensf_lr.plotting import style
+from ensf_lr.plotting.planes import Plane, plane_of
+
+_MOST_VARIABLES = 4
+_MOST_OUTLINED = 1500  # With more observations, outlines would hide the field.
+_MARKERS = {Status.USED: "o", Status.WITHHELD: "^", Status.REJECTED: "X"}
+_MASKED, _LINE = "#d9d9d9", "#0072B2"
+
+
+class Observed(NamedTuple):
+    """The observations that were compared with the ensemble.
+
+    Attributes:
+        component: The state component that has the most weight in each.
+        value: NaN if an operator makes it another quantity than the field.
+    """
+
+    component: np.ndarray
+    positions: np.ndarray
+    value: np.ndarray
+    prior_mean: np.ndarray
+    status: np.ndarray
+
+    def among(self, components: np.ndarray) -> "Observed":
+        rows = np.isin(self.component, components)
+        return Observed(*(part[rows] for part in self))
+
+
+def draw_maps(path: Path, grid: Grid, moments: np.ndarray, observed: Observed) -> None:
+    """Draw the most observed variables, each at its most observed level.
+
+    Args:
+        moments: `(4, state)`: the mean and spread of the prior, and then of the analysis.
+    """
+    planes = [plane_of(grid, name, observed.component) for name in grid.variables]
+    planes.sort(key=lambda p: (-len(observed.among(p.components).value), -p.components.size))
+    planes = planes[:_MOST_VARIABLES]
+    heights = [2 * (4.4 * plane.shape + 0.55) + 0.3 for plane in planes]
+    with style.house_style():
+        figure = Figure(figsize=(11, sum(heights) + 0.3))
+        parts = figure.subfigures(len(planes), squeeze=False, height_ratios=heights)[:, 0]
+        for part, plane in zip(parts, planes, strict=True):
+            part.suptitle(style.plain(plane.title), fontweight="bold")
+            panels = part.subplots(2, 2, sharex=True, sharey=plane.y is not None).ravel()
+            _draw_variable(panels, plane, moments, observed.among(plane.components))
+        marks = [
+            Line2D([], [], ls="", marker=marker, mfc="w", mec="k", label=status.label)
+            for status, marker in _MARKERS.items()
+            if status in observed.status
+        ]
+        if marks:
+            parts[-1].legend(handles=marks, loc="outside lower center", ncols=len(marks))
+        style.save(figure, path.with_suffix(""))
+
+
+def _draw_variable(panels: Any, plane: Plane, moments: np.ndarray, seen: Observed) -> None:
+    prior, _, analysis, spread = np.where(
+        plane.components >= 0, moments[:, plane.components], np.nan
+    )
+    shared = _scale(np.stack([prior, analysis]), centred=None)
+    contents = (
+        ("prior mean", prior, seen.value, shared),
+        ("analysis mean", analysis, seen.value, shared),
+        (
+            "increment",
+            analysis - prior,
+            seen.value - seen.prior_mean,
+            _scale(analysis - prior, True),
+        ),
+        ("analysis spread", spread, np.nan * seen.value, _scale(spread, False, "magma_r")),
+    )
+    for axes, (title, values, marks, scale) in zip(panels, contents, strict=True):
+        axes.set_title(title)
+        if plane.y is None:
+            _draw_line(axes, plane, values, seen, marks)
+        else:
+            _draw_map(axes, plane, values, seen, marks, scale)
+    for axes in panels[2:]:
+        axes.set_xlabel(style.plain(plane.labels[0]))
+    for axes in panels[::2]:
+        axes.set_ylabel(style.plain(plane.labels[1]))
+
+
+def _scale(values: np.ndarray, centred: bool | None, colours: str = "viridis") -> dict[str, Any]:
+    """Choose colours. Unless told, centre them on zero if the values lie on both sides of it."""
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 0)
+    if low == high and len(known):  # Nearly all are the same, as around one observation.
+        low, high = known.min(), known.max()
+    if centred or (centred is None and min(-low, high) > 0.1 * max(-low, high)):
+        reach = max(-low, high) or 1
+        return {"norm": Normalize(-reach, reach), "cmap": "RdBu_r"}
+    return {"norm": Normalize(low, high if high > low else low + 1), "cmap": colours}
+
+
+def _draw_map(
+    axes: Axes, plane: Plane, values: np.ndarray, seen: Observed, marks: np.ndarray, scale: Any
+) -> None:
+    assert plane.y is not None
+    shown: Any
+    if plane.is_mesh:
+        axes.set_facecolor(_MASKED)
+        shown = axes.pcolormesh(plane.x, plane.y, values, shading="nearest", **scale)
+        axes.autoscale(False)
+    else:
+        size = np.clip(4e4 / values.size, 1, 150)
+        shown = axes.scatter(plane.x, plane.y, size, values, marker="s", linewidths=0, **scale)
+    x, y = plane.place(seen.positions)
+    size, outline = np.clip(4e3 / max(len(x), 1), 1.5, 24), 0.5 * (len(x) <= _MOST_OUTLINED)
+    for status, marker in _MARKERS.items():
+        rows = seen.status == status
+        fill = (
+            {"c": marks[rows], **scale}
+            if np.isfinite(marks).any()
+            else {"c": "w" if outline else "k"}
+        )
+        if rows.any():
+            axes.scatter(x[rows], y[rows], size, marker=marker, edgecolors="k", lw=outline, **fill)
+    axes.set_box_aspect(plane.shape)
+    axes.yaxis.set_inverted(plane.downward)
+    bar = axes.inset_axes((1.02, 0, 0.025, 1))
+    axes.figure.colorbar(shown, cax=bar, label=style.plain(plane.units))
+
+
+def _draw_line(
+    axes: Axes, plane: Plane, values: np.ndarray, seen: Observed, marks: np.ndarray
+) -> None:
+    axes.plot(plane.x, values, color=_LINE, marker="." if len(values) < 20 else None)
+    x, _ = plane.place(seen.positions)
+    # Where an observation has no value in the field's units, it stands at the foot of the panel.
+    foot = {} if np.isfinite(marks).any() else {"transform": axes.get_xaxis_transform()}
+    for status, marker in _MARKERS.items():
+        rows = seen.status == status
+        y = np.full(rows.sum(), 0.03) if foot else marks[rows]
+        axes.plot(x[rows], y, marker, ms=4, mfc="w", mec="k", mew=0.6, **foot)
