@@ -1,10 +1,14 @@
 """The packaged configs, for scripts that run in their own process."""
 
+import copy
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
-from omegaconf import OmegaConf
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
 
 from ensf_lr.app.build.assemble import Setup, assemble
 from ensf_lr.app.config import CONF, opened
@@ -13,8 +17,12 @@ from ensf_lr.app.launch.ranks import choose_device
 
 
 def job_of(*overrides: str) -> Job:
-    with initialize_config_dir(str(CONF), version_base="1.3"):
-        composed = compose("config", [opened(override) for override in overrides])
+    options = tuple(each for each in overrides if (CONF / each.lstrip("+~").split("=")[0]).is_dir())
+    values = [opened(each) for each in overrides if each not in options]
+    # Hydra too sets values last. Composing is what takes the time.
+    composed = copy.deepcopy(_composed(options))
+    parsed = OverridesParser.create().parse_overrides(values)
+    ConfigLoaderImpl._apply_overrides_to_config(parsed, composed)
     config: Any = OmegaConf.to_container(composed, resolve=True)
     config["names"] = {"experiment": None, "filter": None}
     return Job(config, folder="", cwd=str(Path.cwd()), overridden=[])
@@ -23,3 +31,9 @@ def job_of(*overrides: str) -> Job:
 def setup_of(*overrides: str) -> tuple[dict[str, Any], Setup]:
     job = job_of(*overrides)
     return job.config, assemble(job, choose_device(job.config["device"]))
+
+
+@cache
+def _composed(options: tuple[str, ...]) -> DictConfig:
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return compose("config", list(options))

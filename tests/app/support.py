@@ -12,6 +12,7 @@ import xarray as xr
 from ensf_lr.app.commands.run import execute
 from ensf_lr.app.config import check_keys
 from experiments.configs import job_of
+from tests.app.forked import run_together
 
 COMMAND = [sys.executable, "-m", "ensf_lr"]
 # A few seconds' run, most of it the import of torch.
@@ -27,12 +28,15 @@ MY_MODULES = '''
 import os
 import signal
 import time
+import warnings
 from pathlib import Path
 
 import torch
 from torch import nn
 
 import ensf_lr as da
+
+LAST = int(os.environ.get("WORLD_SIZE", "1")) - 1
 
 
 class Cube(nn.Module):
@@ -47,6 +51,14 @@ class Cube(nn.Module):
 class Decay(da.ODE):
     def tendency(self, t, state):
         return -state
+
+
+class Rounding(da.Lorenz63):
+    """Stands for another processor, on which the float64 truth comes out otherwise."""
+
+    def tendency(self, t, state):
+        error = float(os.environ.get("ROUNDING", "0")) * (state.dtype == torch.float64)
+        return super().tendency(t, state) * (1 + error)
 
 
 class Halfway(nn.Module):
@@ -68,15 +80,24 @@ class Troubled(da.EnKF):
 
     def analyse(self, problem):
         self.calls += 1
+        if self.calls == 6 and self.trouble == "notice":
+            assert list(Path().rglob("checkpoint.ckpt"))
         if self.calls == 5:
             if self.trouble == "raise":
                 raise Unpicklable("my own fault", 2)
             if self.trouble == "diverge":
                 return problem.ensemble * torch.inf
+            if self.trouble == "warn":
+                warnings.warn("from every rank")
+                if problem.shard.rank == 1:
+                    warnings.warn("from one rank")
             if self.trouble == "die" or self.trouble == f"rank {problem.shard.rank} dies":
                 os._exit(7)
-            if self.trouble in ("SIGINT", "SIGTERM", "SIGKILL"):
+            if self.trouble in ("SIGINT", "SIGTERM", "SIGKILL") and problem.shard.rank == LAST:
                 os.kill(os.getpid(), getattr(signal, self.trouble))
+            if self.trouble == "notice":  # As Slurm signals a job that it may requeue.
+                for number in (signal.SIGUSR2, signal.SIGTERM):
+                    os.kill(os.getpid(), number)
             if self.trouble == "stall" and list(Path().rglob("metrics.json")):
                 open("stalled", "w").close()
                 time.sleep(100)
@@ -84,7 +105,10 @@ class Troubled(da.EnKF):
 '''
 
 
-def run(folder, *arguments, command=COMMAND, **environment):
+def run(folder, *arguments, command=None, **environment):
+    """Run the command in another process: a fresh one if `command` is given."""
+    if command is None:
+        return run_together(folder, arguments, [environment])[0]
     return subprocess.run(
         [*command, *arguments],
         cwd=folder,

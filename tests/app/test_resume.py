@@ -79,9 +79,11 @@ def test_a_signal_waits_until_the_outcome_is_written(here, monkeypatch, override
         ("checkpoint.ckpt", lambda data: data[: len(data) // 2]),
         ("checkpoint.ckpt", lambda data: data[:5000] + bytes([data[5000] ^ 1]) + data[5001:]),
         ("checkpoint.ckpt", lambda data: b""),
-        ("checkpoint.ckpt", lambda data: data.replace(b"checkpoint 1", b"checkpoint 9", 1)),
+        ("checkpoint.ckpt", lambda data: data.replace(b"checkpoint ", b"checkpoint 9", 1)),
         ("series.partial", lambda data: data[:-1]),
         ("series.partial", lambda data: data[::-1]),
+        ("truth.partial", lambda data: data[:-1]),
+        ("truth.partial", lambda data: data[:300] + bytes([data[300] ^ 1]) + data[301:]),
     ],
 )
 def test_a_damaged_checkpoint_is_refused_by_name_and_left_in_place(interrupted, name, damage):
@@ -100,6 +102,19 @@ def test_a_checkpoint_of_another_config_is_refused_and_left_in_place(interrupted
     assert contents(interrupted) == before
 
 
+def test_a_run_that_resumes_on_another_processor_keeps_its_truth(here, monkeypatch):
+    mine = *TINY, "filter._target_=mine.Troubled", "dynamics._target_=mine.Rounding"
+    run_here(here, *mine, output="whole")
+    with monkeypatch.context() as patch, pytest.raises(Interrupted):
+        patch.setenv("TROUBLE", "SIGINT")
+        run_here(here, *mine)
+    monkeypatch.setenv("ROUNDING", "0.01")
+    run_here(here, *mine)
+    xr.testing.assert_equal(series(here / "out"), series(here / "whole"))
+    run_here(here, *mine, output="elsewhere")
+    assert not series(here / "elsewhere").truth.equals(series(here / "whole").truth)
+
+
 def test_a_result_of_format_1_opens():
     scores = metrics(FORMAT_1 / "finished")
     with da.open_result(FORMAT_1 / "finished") as stored:
@@ -107,7 +122,10 @@ def test_a_result_of_format_1_opens():
     assert find_settings(FORMAT_1 / "finished")[0].interval("rmse")[0] == scores["rmse"]
 
 
-def test_a_checkpoint_of_format_1_resumes(here, capsys):
+@pytest.mark.parametrize("drift", [0, 0.5])
+def test_a_checkpoint_of_format_1_resumes_from_its_own_truth(here, capsys, monkeypatch, drift):
+    draw = da.GaussianStart.draw
+    monkeypatch.setattr(da.GaussianStart, "draw", lambda *arguments: draw(*arguments) + drift)
     shutil.copytree(FORMAT_1 / "interrupted", here / "out")
     run_here(here, *FORMAT_1_RUN)
     assert "after 66 cycles" in capsys.readouterr().err

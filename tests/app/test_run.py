@@ -119,7 +119,8 @@ def test_another_run_never_overwrites_a_result_unasked(here, change):
 
 def test_without_a_compiler_the_run_says_so_once_and_goes_on(here):
     environment = {"CXX": str(here / "none"), "TORCHINDUCTOR_CACHE_DIR": str(here / "cache")}
-    done = succeed(here, *TINY, "filter=ensf_lr", "filter.steps=20", "compile=true", **environment)
+    choice = "filter=ensf_lr", "filter.steps=20", "compile=true"
+    done = succeed(here, *TINY, *choice, command=COMMAND, **environment)
     assert done.stderr.count("running eagerly") == 1
     assert "C++ compiler" in done.stderr
 
@@ -129,7 +130,9 @@ def test_without_a_compiler_the_run_says_so_once_and_goes_on(here):
     [
         ("observation.std=0", "observation.std must be positive"),
         ("observation.indices=[0,3]", "observation.indices is out of range"),
-        ("observation.indices=[1,1]", "observation.indices has a repeated entry"),
+        ("twin.share=25", "twin.share must be at most 1"),
+        ("twin.redraw=true", "twin.redraw needs a share"),
+        ("twin.dynamics.roh=3", "did you mean twin.dynamics.rho"),
         ("observation.indices=odd", "observation.indices must be a list or a slice"),
         ("observation.std=[1,2]", "std has 2 entries"),
         ("observation.covariance=[[1,2],[2,1]]", "observation.covariance is not positive definite"),

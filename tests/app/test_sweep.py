@@ -1,18 +1,27 @@
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
-from itertools import combinations
+from itertools import product
 from pathlib import Path
 
 import pytest
+from hydra import initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from scipy import stats
 
-from ensf_lr.app.launch.slots import count_cores, share_of_cores
+from ensf_lr.app.commands.summarize import summarize
+from ensf_lr.app.config import CONF
+from ensf_lr.app.launch.plan import plan_jobs
+from ensf_lr.app.resolvers import register_resolvers
 from ensf_lr.io.settings import Setting
 from ensf_lr.io.summary import write_summary
-from tests.app.support import COMMAND, TINY, metrics, run, succeed, wait_for
+from experiments.configs import job_of
+from tests.app.support import COMMAND, TINY, metrics, run, run_here, succeed, wait_for
 
 # Unlike `python -m`, the installed command does not have the current folder on its path.
 SCRIPT = [str(Path(sys.executable).with_name("ensf-lr"))]
@@ -26,9 +35,11 @@ def summary(folder):
 
 def test_a_sweep_ends_with_a_table_and_figures_that_can_be_rebuilt(here):
     folder = here / "sweep"
-    done = succeed(
-        here, "-m", *TINY, "seed=range(3)", "observation.std=0.5,2", "hydra.sweep.dir=sweep"
-    )
+    sweep = "seed=range(3)", "observation.std=0.5,2", "figure=true", "hydra.sweep.dir=sweep"
+    done = succeed(here, "-m", *TINY, *sweep, OMP_NUM_THREADS="2")
+    assert [metrics(path.parent)["config"]["seed"] for path in folder.glob("*/*.png")] == [0, 0]
+    alone = run_here(here, *TINY, "seed=2", "observation.std=2")
+    assert [metrics(path)["rmse"] for path in folder.glob("*std=2*seed=2*")] == [alone["rmse"]]
     rows = summary(folder)
     assert [(row["observation.std"], row["finished"]) for row in rows] == [("0.5", "3"), ("2", "3")]
     errors = [metrics(path)["rmse"] for path in folder.glob("*std=0.5*")]
@@ -63,7 +74,8 @@ def test_a_users_modules_and_configs_give_the_same_scores_under_every_launcher(h
     tables = []
     for launcher in ("basic", "parallel", "submitit_local"):
         choice = f"hydra/launcher={launcher}", f"hydra.sweep.dir={launcher}"
-        succeed(here, "-m", *TINY, *mine, *choice, command=SCRIPT)
+        command = SCRIPT if launcher == "basic" else None
+        succeed(here, "-m", *TINY, *mine, *choice, command=command)
         tables.append(summary(here / launcher))
     assert tables[0][0]["finished"] == "2"
     assert tables[0] == tables[1] == tables[2]
@@ -85,8 +97,50 @@ def test_a_killed_and_restarted_sweep_gives_the_same_summary(here):
     done = succeed(here, *sweep)
     assert "resuming" in done.stderr
     assert first.stat().st_mtime_ns == written
-    succeed(here, *sweep, "hydra.sweep.dir=whole")
+    names = {"experiment": "sakov2012", "filter": "mine.Troubled"}
+    for seed in range(3):
+        run_here(here, *TROUBLED[1:-1], f"seed={seed}", output=f"whole/{seed}", names=names)
+    summarize(here / "whole", draw=False)
     assert summary(here / "sweep") == summary(here / "whole")
+
+
+def test_planned_jobs_are_those_that_hydra_composes(here, monkeypatch):
+    monkeypatch.chdir(here)
+    register_resolvers()
+    sweep = [*TINY, "seed=3,4", "filter=enkf,etkf", "++twin.dynamics.rho=27,2.5", "tag=s${seed}"]
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        loader = GlobalHydra.instance().config_loader()
+        master = loader.load_configuration("config", sweep, RunMode.MULTIRUN)
+        jobs = plan_jobs(master, loader)
+    monkeypatch.setattr(HydraConfig.instance(), "cfg", None)
+    combinations = list(product((3, 4), ("enkf", "etkf"), (27, 2.5)))
+    for job, (seed, name, rho) in zip(jobs, combinations, strict=True):
+        own = f"seed={seed}", f"filter={name}", f"twin.dynamics.rho={rho}"
+        expected = job_of(*TINY, *own, f"tag=s{seed}").config
+        assert job.config == {**expected, "names": {"experiment": "sakov2012", "filter": name}}
+        assert set(own) < set(Path(job.folder).name.split(","))
+
+
+def test_slurms_signals_make_a_checkpoint_and_leave_the_rest_to_submitit(here):
+    done = succeed(here, *TROUBLED, "+filter.trouble=notice", "hydra/launcher=submitit_local")
+    assert summary(here / "sweep")[0]["finished"] == "1", done.stderr
+
+
+@pytest.mark.skipif(bool(shutil.which("srun")), reason="needs a machine without Slurm")
+def test_a_missing_slurm_is_one_message(here):
+    done = run(here, "-m", *TINY, "hydra/launcher=slurm")
+    assert done.returncode == 1
+    assert "srun" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_a_closed_pipe_is_no_error_and_loses_no_result(here):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [*COMMAND, "-m", *TINY, "seed=0,1", "hydra.sweep.dir=sweep"]
+    with os.fdopen(writer) as pipe:
+        assert subprocess.run(command, cwd=here, stdout=pipe, stderr=pipe).returncode == 0
+    assert summary(here / "sweep")[0]["finished"] == "2"
 
 
 def test_a_users_text_stays_text_in_a_spreadsheet(tmp_path):
@@ -94,23 +148,3 @@ def test_a_users_text_stays_text_in_a_spreadsheet(tmp_path):
     write_summary(tmp_path / "summary.csv", [Setting({"tag": t, "shift": -1.5}) for t in texts])
     cells = [(row["tag"], row["shift"]) for row in summary(tmp_path)]
     assert cells == [(f"'{text}", "-1.5") for text in texts]
-
-
-def test_no_two_running_jobs_share_a_simulated_gpu(tmp_path):
-    job = (
-        "import pathlib, sys, time; from ensf_lr.app.launch.slots import gpu_slot\n"
-        "with gpu_slot(pathlib.Path(sys.argv[1]), 2) as gpu:\n"
-        "    start = time.time(); time.sleep(float(sys.argv[2])); print(gpu, start, time.time())"
-    )
-    commands = [[sys.executable, "-c", job, tmp_path, t] for t in ("1.5", "0.2", "1", "0.3", "0.2")]
-    processes = [
-        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands
-    ]
-    spans = [process.communicate(timeout=100)[0].split() for process in processes]
-    assert {gpu for gpu, *_ in spans} == {"cuda:0", "cuda:1"}
-    for (gpu, start, end), (other, other_start, other_end) in combinations(spans, 2):
-        assert gpu != other or float(end) <= float(other_start) or float(other_end) <= float(start)
-
-
-def test_jobs_share_the_cores():
-    assert [share_of_cores(jobs) for jobs in (1, count_cores(), -1)] == [count_cores(), 1, 1]

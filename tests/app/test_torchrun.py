@@ -1,40 +1,95 @@
+"""Two ranks on the loopback interface: under torchrun itself, and started as it starts them."""
+
+import signal
 import socket
 import sys
 
+import pytest
 import xarray as xr
 
-from tests.app.support import TINY, metrics, run, run_here, series
+from ensf_lr.app.outcome import JobFailed
+from tests.app.forked import run_together
+from tests.app.support import TINY, contents, metrics, run, run_here, series
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+# With 30,000 members a checkpoint falls inside a block of series, and both generators are in use.
+TROUBLED = "filter._target_=mine.Troubled", "ensemble.size=30001", "dynamics.noise_std=0.1"
 
 
-def torchrun(folder, *arguments):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    command += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"]
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    arguments = "-m", "ensf_lr", *TINY, "device=cpu", *arguments
-    return run(folder, *arguments, command=command, GLOO_SOCKET_IFNAME=loopback)
+        return probe.getsockname()[1]
+
+
+def two_ranks(folder, *arguments, second=None, **environment):
+    environment |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
+    ranks = [{"RANK": "0"}, {"RANK": "1", **(second or {})}]
+    arguments = *TINY, "device=cpu", "hydra.run.dir=out", *arguments
+    return run_together(folder, arguments, [LOOPBACK | environment | own for own in ranks])
 
 
 def test_two_ranks_match_one_process_and_only_one_writes(here):
-    choice = "filter=serial_ensf_lr", "dtype=float64"
-    done = torchrun(here, *choice)
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={free_port()}"]
+    choice = *TINY, "filter=serial_ensf_lr", "dtype=float64", "device=cpu"
+    done = run(here, "-m", "ensf_lr", *choice, command=command, **LOOPBACK)
     assert done.returncode == 0, done.stderr
     (folder,) = (here / "outputs").glob("*/*")
     assert done.stdout.count("status") == 1
-    run_here(here, *TINY, *choice, "device=cpu")
+    run_here(here, *choice)
     sharded, whole = (series(path).drop_vars("crps") for path in (folder, here / "out"))
     xr.testing.assert_allclose(sharded, whole, rtol=1e-8)
 
 
+def test_ranks_on_different_processors_follow_one_truth(here):
+    choice = "dynamics._target_=mine.Rounding", "filter=serial_ensf_lr"
+    two_ranks(here, *choice, second={"ROUNDING": "0.01"})
+    run_here(here, *TINY, *choice, "device=cpu", output="whole")
+    sharded, whole = (series(here / name) for name in ("out", "whole"))
+    xr.testing.assert_allclose(sharded.analysis_mean, whole.analysis_mean, atol=1e-3)
+
+
 def test_a_filter_that_cannot_shard_says_so(here):
-    done = torchrun(here, "filter=etkf")
-    assert done.returncode != 0
-    assert "ETKF cannot shard" in done.stderr
+    for done in two_ranks(here, "filter=etkf"):
+        assert done.returncode == 1
+        assert "ETKF cannot shard" in done.stderr
 
 
-def test_a_dead_rank_ends_the_run_with_an_error(here):
-    trouble = "filter._target_=mine.Troubled", "+filter.trouble=rank 1 dies"
-    assert torchrun(here, *trouble, "hydra.run.dir=out").returncode != 0
-    assert metrics(here / "out")["status"] == "failed"
+def test_a_warning_appears_once_whichever_ranks_give_it(here):
+    text = "".join(done.stderr for done in two_ranks(here, TROUBLED[0], TROUBLE="warn"))
+    assert sorted(text.splitlines()) == ["warning: from every rank", "warning: from one rank"]
+
+
+def test_a_dead_rank_ends_the_run_and_costs_at_most_one_interval(here):
+    two_ranks(here, *TROUBLED, "hydra.run.dir=whole")
+    for name, trouble, seconds, cycles in [
+        ("dead", "rank 1 dies", 0, 4),
+        ("dead_writer", "rank 0 dies", 0, 4),
+        ("stopped", "SIGTERM", "null", 5),
+    ]:
+        arguments = *TROUBLED, f"hydra.run.dir={name}", f"checkpoint_seconds={seconds}"
+        ended = two_ranks(here, *arguments, TROUBLE=trouble)
+        codes = [128 + signal.SIGTERM] * 2 if name == "stopped" else [1, 7]
+        assert sorted(done.returncode for done in ended) == codes
+        assert not any("Traceback" in done.stderr for done in ended)
+        if name == "dead":
+            assert metrics(here / name)["status"] == "failed"
+            # As if the kill had come while the next checkpoint was being written.
+            (here / name / "checkpoint-5.rank-1.ckpt").write_text("half")
+        resumed = two_ranks(here, *arguments)
+        assert [done.returncode for done in resumed] == [0, 0], resumed
+        assert f"after {cycles} cycles" in resumed[0].stderr
+        xr.testing.assert_equal(series(here / name), series(here / "whole"))
+        assert len(contents(here / name)) == 3
+
+
+def test_a_checkpoint_needs_its_ranks_and_all_its_parts(here):
+    two_ranks(here, TROUBLED[0], TROUBLE="SIGTERM")
+    names = {"experiment": "sakov2012", "filter": "mine.Troubled"}
+    with pytest.raises(JobFailed, match="torchrun with 2 ranks"):
+        run_here(here, *TINY, "device=cpu", TROUBLED[0], names=names)
+    (here / "out" / "checkpoint-5.rank-1.ckpt").unlink()
+    before = contents(here / "out")
+    assert "members of rank 1, is missing" in two_ranks(here, TROUBLED[0])[0].stderr
+    assert contents(here / "out") == before

@@ -2,6 +2,8 @@ import pytest
 import torch
 
 import ensf_lr as da
+from ensf_lr.runtime.randomness import stream
+from ensf_lr.runtime.shard import Shard
 from tests.support import close, small_twin
 
 
@@ -107,3 +109,43 @@ def test_members_can_start_around_the_truth():
 def test_a_twin_refuses_what_it_cannot_do(options, message):
     with pytest.raises(da.InputError, match=message):
         short_twin(**options)
+
+
+class OneOfThree(Shard):
+    """A rank that exchanges nothing, and computes for itself what rank 0 would."""
+
+    ranks = 3
+
+    def __init__(self, rank, members):
+        self.rank, self.members = rank, members
+
+    def count(self, local):
+        return self.members
+
+    def from_first(self, compute, like):
+        return compute()
+
+
+@pytest.mark.parametrize(
+    ("start", "members", "dim"),
+    [
+        (da.GaussianStart(1.0, 2.0, around_truth=True), 7, 5),
+        (da.GaussianStart(), 11, 80_001),
+        (da.ClimatologyStart(steps=40, chains=4, settle=3), 11, 6),
+    ],
+)
+def test_each_rank_draws_its_own_part_of_the_same_ensemble(start, members, dim):
+    options = {"model": da.Lorenz96(dim), "members": members, "start": start}
+    parts = [
+        short_twin(shard=OneOfThree(rank, members), own_members=True, **options).ensemble
+        for rank in range(3)
+    ]
+    assert torch.equal(torch.cat(parts), short_twin(**options).ensemble)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_members_drawn_in_pieces_are_those_of_one_draw(dtype):
+    ensemble = torch.empty(11, 80_001, dtype=dtype)
+    da.GaussianStart().draw(da.Lorenz96(80_001), ensemble, 5)
+    generator = stream(5, "ensemble", ensemble.device)
+    assert torch.equal(ensemble, torch.empty_like(ensemble).normal_(generator=generator))

@@ -1,0 +1,44 @@
+"""The command in a process of its own, forked from one that has imported torch already."""
+
+import multiprocessing
+import os
+import sys
+import tempfile
+from contextlib import ExitStack
+from subprocess import CompletedProcess
+
+_context = multiprocessing.get_context("forkserver")
+_context.set_forkserver_preload(
+    ["ensf_lr.app.commands.choose", "ensf_lr.app.commands.run", "ensf_lr.plotting.sweep"]
+)
+
+
+def run_together(folder, arguments, environments):
+    """Run the command once for each of `environments`, all at once."""
+    with ExitStack() as held:
+        started = []
+        for environment in environments:
+            files = [held.enter_context(tempfile.NamedTemporaryFile("r")) for _ in range(2)]
+            setting = folder, arguments, {**os.environ, **environment}, [f.name for f in files]
+            process = _context.Process(target=_main, args=setting)
+            process.start()
+            held.callback(process.kill)
+            started.append((process, files))
+        for process, _ in started:
+            process.join(280)
+        return [
+            CompletedProcess(arguments, process.exitcode, *(file.read() for file in files))
+            for process, files in started
+        ]
+
+
+def _main(folder, arguments, environment, outputs):
+    from ensf_lr.app.main import main
+
+    for descriptor, name in enumerate(outputs, 1):
+        os.dup2(os.open(name, os.O_WRONLY | os.O_APPEND), descriptor)
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    sys.argv = ["ensf-lr", *arguments]
+    main()
