@@ -16,7 +16,9 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 MODULES = ("dynamics", "observation", "filter")  # Their classes know their keys.
 # Mappings whose entries the user names.
-OPEN_KEY = r"(?:bounds|twin\.dynamics|(?:localization\.half_width|data\.types)(?=\.))(?:\.[^=,]+)?"
+OPEN_KEY = (
+    r"(?:bounds|twin\.dynamics|(?:localization\.half_width|data\.types)(?=\.|=\{))(?:\.[^=,]+)?"
+)
 
 
 @cache

@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import os
 import subprocess
 import sys
 from itertools import combinations
@@ -64,18 +63,14 @@ def test_no_two_processes_are_put_on_one_gpu(three_of_four_gpus, monkeypatch):
 
 @pytest.mark.parametrize("number", [524, errno.ENOSYS, errno.ENOLCK])
 def test_a_folder_is_locked_on_a_file_system_without_locks(tmp_path, monkeypatch, number):
-    flock = fcntl.flock
-    (local := tmp_path / "local").mkdir()
+    def refuse(descriptor, operation):
+        raise OSError(number, "no locks here")
 
-    def only_local(descriptor, operation):
-        if os.fstat(descriptor).st_ino not in {path.stat().st_ino for path in local.iterdir()}:
-            raise OSError(number, "no locks here")
-        flock(descriptor, operation)
-
-    monkeypatch.setattr(fcntl, "flock", only_local)
-    monkeypatch.setattr("tempfile.tempdir", str(local))
-    with pytest.warns(UserWarning, match="no locks"):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="no locks"):
+        patch.setattr(fcntl, "flock", refuse)
         first, second = (lock_at(tmp_path / "cluster" / ".lock") for _ in range(2))
+    assert Path(first.lock_file).parent == tmp_path
     with first, pytest.raises(Timeout):
         second.acquire(blocking=False)
 

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.app.build import data
-from ensf_lr.app.build.instantiate import blaming, build
+from ensf_lr.app.build.instantiate import blaming, build, call
 from ensf_lr.app.build.modules import build_filter, build_module, build_observation, with_unknowns
 from ensf_lr.app.build.twin import build_twin, check_no_twin
 from ensf_lr.app.folder.stored_truth import StoredTwin
-from ensf_lr.app.job import Job
+from ensf_lr.app.job import DATA_FILES, Job
 from ensf_lr.app.launch.ranks import shard_of
 from ensf_lr.cycle.measurements import Measurements
+from ensf_lr.cycle.smoothing import Smoother, check_smoother
 from ensf_lr.diagnostics.window import Window
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import check_filter
@@ -44,6 +44,7 @@ class Setup(NamedTuple):
     start_time: float | None
     first_scored: int
     time_origin: str | None
+    smoother: Smoother | None
 
 
 def assemble(job: Job, device: torch.device) -> Setup:
@@ -57,13 +58,19 @@ def assemble(job: Job, device: torch.device) -> Setup:
     with blaming("score", config["score"]):
         window = Window(**config["score"])
     model = build_module("dynamics", config["dynamics"], job, like)
-    given = data.read_members(job)
+    given = None
+    if any(config["data"][key] is not None for key in DATA_FILES):
+        from ensf_lr.app.build import data  # Late: the readers need pandas and xarray.
+
+        given = data.read_members(job)
     members, dim = _ensemble_shape(job, model, given)
     shard = shard_of(members, device)
     with blaming("ensemble.size and dynamics.dim"):
         ensemble = empty_ensemble(model, members, dim, dtype, device, shard)
     observe = build_observation(job, dim, like)
-    _check_filter_early(job, model, observe, ensemble[:2].normal_(), shard)
+    options = {key: value for key, value in config["smoother"].items() if value is not None}
+    smoother = call("smoother", Smoother, options) if options else None
+    _check_filter_early(job, model, observe, smoother, ensemble[:2].normal_(), shard)
 
     start = ClimatologyStart()
     if config["ensemble"]["start"] is not None:
@@ -91,7 +98,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
     model, observe, ensemble = with_unknowns(job, model, observe, ensemble, shard.rank)
     method = build_filter(job, model, ensemble)
     parts = model, observe, method, ensemble, shard, measurements
-    return Setup(*parts, start_time, first_scored, time_origin)
+    return Setup(*parts, start_time, first_scored, time_origin, smoother)
 
 
 def _ensemble_shape(job: Job, model: nn.Module, given: np.ndarray | None) -> tuple[int, int]:
@@ -111,8 +118,15 @@ def _ensemble_shape(job: Job, model: nn.Module, given: np.ndarray | None) -> tup
 
 
 def _check_filter_early(
-    job: Job, model: Any, observe: ObservationModel, sample: Tensor, shard: Shard
+    job: Job,
+    model: Any,
+    observe: ObservationModel,
+    smoother: Smoother | None,
+    sample: Tensor,
+    shard: Shard,
 ) -> None:
     """Try the filter's config on two members, so that a mistake need not wait for the spin-up."""
     model, observe, sample = with_unknowns(job, model, observe, sample, shard.rank)
-    check_filter(build_filter(job, model, sample), sample, observe, shard)
+    method = build_filter(job, model, sample)
+    check_filter(method, sample, observe, shard)
+    check_smoother(smoother, method)

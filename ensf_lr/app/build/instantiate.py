@@ -7,8 +7,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hydra.utils import get_object, instantiate
-
+import ensf_lr
 from ensf_lr.app.config import unknown_key
 from ensf_lr.errors import InputError
 
@@ -35,6 +34,8 @@ def build(key: str, node: Any, overridden: Collection[str], **extra: Any) -> Any
     if not isinstance(node, dict) or not isinstance(node.get("_target_"), str):
         raise InputError(f"{key} must be a mapping whose _target_ names a class, got {node!r:.60}")
     if node.keys() & {"_partial_", "_args_", "_recursive_", "_convert_"}:
+        from hydra.utils import instantiate
+
         return instantiate(node, **extra)
     target = _locate(key, node["_target_"])
     accepted = accepted_arguments(target)
@@ -88,6 +89,11 @@ def _argument(key: str, value: Any, overridden: Collection[str]) -> Any:
 
 
 def _locate(key: str, path: str) -> Any:
+    package, _, name = path.partition(".")
+    if package == "ensf_lr" and name in ensf_lr.__all__:
+        return getattr(ensf_lr, name)
+    from hydra.utils import get_object  # Late: a sweep's worker often does without Hydra.
+
     logging.getLogger("hydra.utils").disabled = True  # It would repeat the error.
     try:
         target = get_object(path)

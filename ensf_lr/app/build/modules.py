@@ -1,6 +1,7 @@
 """From config to dynamics, observation model and filter."""
 
 import re
+import warnings
 from typing import Any
 
 import torch
@@ -52,6 +53,7 @@ def build_filter(job: Job, model: nn.Module, ensemble: Tensor) -> nn.Module:
     config, extra = job.config, {}
     if config["localization"]["half_width"] is not None:
         extra["localization"] = _localization(config["localization"], model, ensemble)
+        _warn_of_lost_width(job, extra["localization"])
     method = build_module("filter", config["filter"], job, ensemble, **extra)
     inflation = {key: value for key, value in config["inflation"].items() if value is not None}
     if inflation == {"factor": 1, "relaxation": 0}:
@@ -106,6 +108,21 @@ def _localization(node: dict[str, Any], model: nn.Module, ensemble: Tensor) -> L
     localization = call("localization", Localization, arguments)
     localization.state_positions(ensemble)
     return localization
+
+
+def _warn_of_lost_width(job: Job, localization: Localization) -> None:
+    """`half_width.depth=50` replaces a number that a preset, or the user, has given before."""
+    directions = localization.coordinates.directions
+    by_axis = any(key.startswith("localization.half_width.") for key in job.overridden)
+    if by_axis and isinstance(localization.half_width, dict):
+        given = {axis for name in localization.half_width for axis in directions[name]}
+        if "horizontal" in directions and given.isdisjoint(directions["horizontal"]):
+            warnings.warn(
+                f"localization.half_width names only {', '.join(localization.half_width)}, so the "
+                "horizontal is not localized; set localization.half_width.horizontal, to null if "
+                "that is meant",
+                stacklevel=1,
+            )
 
 
 def _slice_of(text: str, dim: int) -> Tensor:

@@ -86,6 +86,7 @@ def _run(job: Job, setup: Setup, folder: RunFolder | None, began: float) -> dict
         start_time=setup.start_time,
         seed=config["seed"],
         reject_beyond=config["reject_beyond"],
+        smoother=setup.smoother,
         keep_members=config["keep_members"],
         shard=setup.shard,
         sink=progress.append,

@@ -2,12 +2,12 @@
 
 import json
 import platform
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import torch
-import xarray as xr
 
 import ensf_lr
 from ensf_lr.app.build.assemble import Setup
@@ -16,11 +16,11 @@ from ensf_lr.app.folder.run_folder import as_yaml
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.window import average
+from ensf_lr.geometry.grid import Grid
 from ensf_lr.io.metrics import METRICS
-from ensf_lr.io.results import RESULT, open_result, write_result
+from ensf_lr.io.results import RESULT, write_result
 
 _PACKAGES = ("torchdiffeq", "numpy", "scipy", "hydra-core", "xarray")
-_ROWS_AT_ONCE = 64
 
 
 def store(
@@ -47,15 +47,16 @@ def store(
         "versions": json.dumps(_versions()),
     }
     (folder.path / METRICS).unlink(missing_ok=True)  # It must never describe another result.
-    write_result(folder.path / RESULT, progress.journal.blocks(), attributes, run.parameters)
-    with open_result(folder.path) as stored:
-        finished = outcome["status"] == "ok"
-        fields = {
-            **(average(stored.variables, setup.first_scored) if finished else {}),  # type: ignore[arg-type]
-            "cycles": stored.sizes["time"],
-            "rejected": _count_rejected(stored),
-            "parameters": _estimates(stored) if finished else {},
-        }
+    blocks, grid = progress.journal.blocks(), getattr(setup.model, "grid", None)
+    grid = grid if isinstance(grid, Grid) else None
+    series = write_result(folder.path / RESULT, blocks, attributes, run.parameters, grid)
+    finished = outcome["status"] == "ok"
+    fields = {
+        **(average(series, setup.first_scored) if finished else {}),
+        "cycles": len(series["time"]),
+        "rejected": int(series["rejected_count"]) if "rejected_count" in series else None,
+        "parameters": _estimates(run.parameters, series) if finished else {},
+    }
     metrics = folder.end(**outcome, **fields, seconds=progress.seconds)
     if config["figure"] and job.draw_overview:
         from ensf_lr.plotting.overview import draw_overview  # Late: matplotlib is slow to load.
@@ -71,17 +72,9 @@ def _versions() -> dict[str, str]:
     return own | {name: version(name) for name in _PACKAGES}
 
 
-def _count_rejected(stored: xr.Dataset) -> int | None:
-    if "rejected" not in stored:
-        return None
-    marks, starts = stored.variables["rejected"], range(0, stored.sizes["time"], _ROWS_AT_ONCE)
-    return sum(int(marks[k : k + _ROWS_AT_ONCE].to_numpy().sum()) for k in starts)
-
-
-def _estimates(stored: xr.Dataset) -> dict[str, dict[str, float]]:
+def _estimates(names: Sequence[str], series: Mapping[str, Any]) -> dict[str, dict[str, float]]:
     """Return each parameter's mean and spread in the last analysis."""
-    if "parameter_mean" not in stored:
-        return {}
-    columns = stored.parameter, stored.parameter_mean[-1], stored.parameter_spread[-1]
-    rows = zip(*(column.to_numpy().tolist() for column in columns), strict=True)
-    return {name: {"mean": mean, "spread": spread} for name, mean, spread in rows}
+    return {
+        name: {part: float(series[f"parameter_{part}"][-1, k]) for part in ("mean", "spread")}
+        for k, name in enumerate(names)
+    }
