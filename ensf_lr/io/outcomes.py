@@ -73,6 +73,14 @@ class Outcomes:
         found = Counter(self.status.tolist())
         return {status.label: found[status] for status in Status}
 
+    def scores(self, rows: Any, values: np.ndarray, truth: np.ndarray | None) -> dict[str, Any]:
+        """Return the `errors` of the chosen rows, as metrics.json holds them."""
+        return {
+            "assimilated": self.errors(rows & (self.status == Status.USED), values),
+            "withheld": self.errors(rows & (self.status == Status.WITHHELD), values),
+            "truth": None if truth is None else self.errors(rows, truth),
+        }
+
     def errors(self, rows: np.ndarray, against: np.ndarray) -> dict[str, Any] | None:
         """Return the RMS error and spread, before and after, of the chosen rows that have both."""
         rows = rows & np.isfinite(against) & np.isfinite(self.moments).all(0)
@@ -83,6 +91,11 @@ class Outcomes:
         names = (name.replace("mean", "rmse") for name in MOMENTS)
         sizes = np.sqrt(np.square(terms).mean(1)).tolist()
         return {"count": int(rows.sum()), **dict(zip(names, sizes, strict=True))}
+
+
+def counted(status: np.ndarray) -> str:
+    found, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{n:,} {Status(cause).label}" for cause, n in zip(found, counts, strict=True))
 
 
 def write_outcomes(folder: Path, table: pd.DataFrame, outcomes: Outcomes) -> None:

@@ -114,7 +114,6 @@ def _draw_map(
     if plane.is_mesh:
         axes.set_facecolor(_MASKED)
         shown = axes.pcolormesh(plane.x, plane.y, values, shading="nearest", **scale)
-        axes.autoscale(False)
     else:
         size = np.clip(4e4 / values.size, 1, 150)
         shown = axes.scatter(plane.x, plane.y, size, values, marker="s", linewidths=0, **scale)

@@ -21,7 +21,7 @@ from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.stencils import Stencils
 from ensf_lr.io.inputs import read_located
 from ensf_lr.io.inputs.obs_seq import DIRECT
-from ensf_lr.io.outcomes import DART_QUALITY, Status
+from ensf_lr.io.outcomes import DART_QUALITY, Status, counted
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 
@@ -60,17 +60,21 @@ class Network:
 
     def model(self, rows: np.ndarray) -> ObservationModel:
         angles = {} if self.period is None else {"period": self.period[rows]}
-        model = self.stencils.model(rows, self.operator, std=self.std[rows], **angles, **self.noise)
+        model = self.stencils.model(
+            rows, self.operator, std=torch.from_numpy(self.std[rows]), **angles, **self.noise
+        )
         return model if self.device.type == "cpu" else model.to(self.device)
 
-    def measurement(self, time: float, rows: np.ndarray) -> Measurement:
-        """Return some of the `compared` rows as the observations of one time."""
+    def measurement(
+        self, time: float, rows: np.ndarray, observe: ObservationModel | None = None
+    ) -> Measurement:
+        """Return some of the `compared` rows as one time's observations, given their model or not."""
         if not len(rows):
             return Measurement(time, torch.empty(0))
         return Measurement(
             time,
             torch.from_numpy(self.values[rows]),
-            observe=self.model(rows),
+            observe=self.model(rows) if observe is None else observe,
             row=torch.from_numpy(rows),
             withheld=torch.from_numpy(self.status[rows] == Status.WITHHELD),
             true_y=None if self.truth is None else torch.from_numpy(self.truth[rows]),
@@ -125,7 +129,7 @@ def build_network(
         mark(~stencils.inside, Status.OFF_GRID)
         mark(~stencils.weights.any(1), Status.MASKED)
         if not stencils.weights.any() and (status != Status.BAD_QUALITY).any():
-            raise InputError(f"no point is on the grid ({_causes(status)}){_extent(grid)}")
+            raise InputError(f"no point is on the grid ({counted(status)}){_extent(grid)}")
     std = _noise_levels(job, node, table, variables, status == Status.USED)
     mark(std == 0, Status.ZERO_STD)
     if "use" in table:
@@ -212,11 +216,6 @@ def _by_row(key: str, given: Any, variables: np.ndarray) -> np.ndarray | None:
     for name, number in given.items():
         rows[variables == name] = checks.number(f"observation.{key}.{name}", number, above=0)
     return rows
-
-
-def _causes(status: np.ndarray) -> str:
-    found, counts = np.unique(status, return_counts=True)
-    return ", ".join(f"{n} {Status(cause).label}" for cause, n in zip(found, counts, strict=True))
 
 
 def _extent(grid: Grid | None) -> str:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.app.build.data_options import changed
 from ensf_lr.app.build.instantiate import blaming
 from ensf_lr.app.build.modules import build_filter
 from ensf_lr.app.build.network import read_table
@@ -92,13 +92,14 @@ def filter_for(job: Job, model: Standstill, like: Tensor) -> nn.Module:
         warnings.warn("inflation.adaptive starts afresh at every analyse", stacklevel=1)
     # The grid has given the positions, and has taken the periods.
     placed = {"half_width": half_width, "positions": None, "period": None}
-    config = {**job.config, "localization": job.config["localization"] | placed}
     sample = like.new_zeros(()).expand(2, model.grid.size)
-    return WithoutClimate(build_filter(replace(job, config=config), model, sample))
+    return WithoutClimate(build_filter(changed(job, "localization", **placed), model, sample))
 
 
 def table_for(job: Job, grid: Grid) -> pd.DataFrame:
     """Read the observations, and keep those of `data.time`."""
+    if isinstance(job.config["data"]["variable"], list | dict):
+        raise InputError("data.variable names one column of values; data.variables lists fields")
     table, wanted = read_table(job, grid), job.config["data"]["time"]
     name = job.config["data"]["observations"]
     if wanted is not None:

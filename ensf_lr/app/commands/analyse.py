@@ -13,7 +13,7 @@ from ensf_lr.app.launch.dispatch import check_not_sharded
 from ensf_lr.app.launch.startup import importing
 from ensf_lr.errors import InputError
 
-_GROUPS = {"used": "those used", "withheld": "those withheld", "truth": "the truth"}
+_GROUPS = {"assimilated": "those used", "withheld": "those withheld", "truth": "the truth"}
 
 
 def task(composed: DictConfig) -> None:
@@ -41,18 +41,20 @@ def analysis_job(composed: DictConfig, overrides: list[str], folder: str, cwd: s
 
 
 def report(metrics: dict[str, Any], folder: str) -> str:
-    causes = ", ".join(f"{n} {cause}" for cause, n in metrics["skipped_because"].items())
+    counts = dict(metrics["observations"])
+    total, used, withheld = sum(counts.values()), counts.pop("used"), counts.pop("withheld")
+    causes = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count)
     rows = [
         ("ensemble", f"{metrics['members']} members of {', '.join(metrics['variables'])}"),
-        ("used", f"{metrics['used']} of {metrics['observations']} observations"),
-        *([("withheld", str(metrics["withheld"]))] if metrics["withheld"] else []),
-        ("skipped", f"{metrics['skipped']} ({causes})" if causes else "0"),
+        ("used", f"{used} of {total} observations"),
+        *([("withheld", str(withheld))] if withheld else []),
+        ("skipped", f"{total - used - withheld} ({causes})" if causes else "0"),
     ]
     for name, scores in metrics["variables"].items():
         for group, label in _GROUPS.items():
-            if f"{group}_prior_rmse" in scores:
-                before, after = (scores[f"{group}_{when}_rmse"] for when in ("prior", "posterior"))
-                rows.append((f"{name} RMSE, {label}", f"{before:.4g} before, {after:.4g} after"))
+            if errors := scores[group]:
+                change = "{prior_rmse:.4g} before, {posterior_rmse:.4g} after".format(**errors)
+                rows.append((f"{name} RMSE, {label}", change))
     rows += [("seconds", f"{metrics['seconds']:.1f}"), ("output", folder)]
     width = max(len(label) for label, _ in rows)
     return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)

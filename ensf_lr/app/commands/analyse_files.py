@@ -7,7 +7,6 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ensf_lr.app.build import offline
+from ensf_lr.app.build.data_options import changed, printing_notes
 from ensf_lr.app.build.network import Network, build_network
 from ensf_lr.app.commands.analyse_scores import outcomes_of, scores_of, state_moments
 from ensf_lr.app.folder.analysis_folder import MAPS, AnalysisFolder
@@ -57,6 +57,7 @@ def analyse_files(job: Job) -> dict[str, Any] | None:
         held.enter_context(ranks.joined(device, config["rank_timeout_seconds"]))
         held.enter_context(compilation(config["compile"]))
         held.enter_context(torch.no_grad())
+        held.enter_context(printing_notes())
         shard = ranks.shard_of(files.members, device)
         folder = AnalysisFolder(Path(from_every_rank(job.folder)[0]))
         if not shard.rank:
@@ -174,8 +175,7 @@ def _outputs(job: Job, files: MemberFiles, network: Network) -> list[Path]:
 
 def _record(job: Job, files: MemberFiles, shard: Shard) -> dict[str, Any]:
     """Return the config, and digests of all that is read."""
-    others = {**job.config["data"], "ensemble": None, "truth": None}
-    digests = replace(job, config={**job.config, "data": others}).record()["digests"]
+    digests = changed(job, "data", ensemble=None, truth=None).record()["digests"]
     own = [_digest(path) for path in files.paths[shard.take(len(files.outputs))]]
     every = "".join(digest for part in from_every_rank(own) for digest in part)
     digests["data.ensemble"] = hashlib.sha256(every.encode()).hexdigest()[:16]

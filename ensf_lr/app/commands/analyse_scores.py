@@ -9,7 +9,7 @@ from torch import Tensor
 from ensf_lr.app.build.network import Network
 from ensf_lr.diagnostics.recorder import Cycle
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.outcomes import Outcomes, Status
+from ensf_lr.io.outcomes import Outcomes
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.shard import Shard
 
@@ -40,30 +40,6 @@ def _moments(members: Tensor, shard: Shard) -> np.ndarray:
 
 def scores_of(network: Network, outcomes: Outcomes, grid: Grid) -> dict[str, Any]:
     """Return the counts, and the errors of all the observations and of each variable's."""
-    counts = outcomes.counts()
-    used, withheld = (counts.pop(status.label) for status in (Status.USED, Status.WITHHELD))
-    return {
-        "observations": len(outcomes.status),
-        "used": used,
-        "withheld": withheld,
-        "skipped": sum(counts.values()),
-        "skipped_because": {cause: count for cause, count in counts.items() if count},
-        **_errors(network, outcomes, np.ones(len(outcomes.status), dtype=bool)),
-        "variables": {
-            name: _errors(network, outcomes, network.variables == name) for name in grid.variables
-        },
-    }
-
-
-def _errors(network: Network, outcomes: Outcomes, rows: np.ndarray) -> dict[str, Any]:
-    found = {
-        status.label: outcomes.errors(rows & (outcomes.status == status), network.values)
-        for status in (Status.USED, Status.WITHHELD)
-    }
-    if network.truth is not None:
-        found["truth"] = outcomes.errors(rows, network.truth)
-    return {
-        f"{group}_{name}": score
-        for group, scores in found.items()
-        for name, score in (scores or {}).items()
-    }
+    against = network.values, network.truth
+    each = {name: outcomes.scores(network.variables == name, *against) for name in grid.variables}
+    return {"observations": outcomes.counts(), **outcomes.scores(True, *against), "variables": each}
