@@ -51,3 +51,11 @@ def test_the_serial_filter_is_accurate_and_calibrated(tmp_path, overrides, bound
     scores = mean_scores(tmp_path, 5, *overrides, "filter=serial_ensf_lr")
     assert scores["rmse"] < bound
     assert 0.7 < scores["spread"] / scores["rmse"] < 1.5
+
+
+def test_forty_members_find_the_forcing_from_6(tmp_path):
+    guess = "+estimate.dynamics.forcing={mean: 6, std: 1, positive: true}"
+    for seed in range(6):
+        overrides = "experiment=nl96_small", guess, f"seed={seed}", "figure=false"
+        found = run_here(tmp_path, *overrides, output=str(seed))["parameters"]["forcing"]
+        assert found["mean"] == pytest.approx(8, rel=0.02)

@@ -134,13 +134,19 @@ struct Update : Analysis {
     }
 
     void widen(int64_t row, real excess) {
-        for_each_neighbour(row, [&](int64_t k, real weight) {
-            const Moments m = moments(k);
-            const real room = m.variance > 0 ? at_least<real>(cap[k] / sqrt(m.variance) - 1, 0) : 0;
-            const real growth = at_most(excess * weight, room);
-            real* x = state + k * members;
-            SIMD for (int64_t i = 0; i < members; i++) x[i] += growth * (x[i] - m.mean);
-        });
+        for_each_neighbour(row, [&](int64_t k, real weight) { widen_by(k, excess * weight); });
+        if (!unplaced_count) return;
+        double total = 0;
+        for_each_neighbour(row, [&](int64_t, real weight) { total += weight; });
+        for (int64_t u = 0; u < unplaced_count; u++) widen_by(unplaced[u], excess * total / dim);
+    }
+
+    void widen_by(int64_t k, real excess) {
+        const Moments m = moments(k);
+        const real room = m.variance > 0 ? at_least<real>(cap[k] / sqrt(m.variance) - 1, 0) : 0;
+        const real growth = at_most(excess, room);
+        real* x = state + k * members;
+        SIMD for (int64_t i = 0; i < members; i++) x[i] += growth * (x[i] - m.mean);
     }
 
     void regress(int64_t k, real weight, const real* climate) {

@@ -34,12 +34,26 @@ class WorkingState:
         return (total / (self.members - 1)).sqrt()
 
     def widen(self, batch: Pass, factors: Tensor, cap: Tensor) -> None:
-        """Widen component k by 1 + (λ − 1) ρ_k, but not beyond its `cap`."""
+        """Widen component k by 1 + (λ − 1) ρ_k, but not beyond its `cap`.
+
+        A component without a position takes the mean of ρ over the state. Otherwise a parameter
+        would stay sure of the wrong value that set off the guard.
+        """
         excess = (factors - 1).to(self.values.dtype)[..., None]
         for part, reach, weights, anomalies in self._neighbourhoods(batch):
-            limit = (cap if reach is None else cap[reach])[..., None]
-            room = (limit / self.spread(anomalies) - 1).nan_to_num(0.0).clamp(min=0)
-            self._add(reach, anomalies * torch.minimum(excess[part] * weights, room))
+            self._widen_by(excess[part] * weights, reach, anomalies, cap)
+        if batch.weights is not None and self.unplaced is not None:
+            shares = batch.weights.sum(1, keepdim=True) / len(self.values)
+            rows = self.values[self.unplaced][None]
+            growth = (1 + excess * shares).prod(0) - 1
+            self._widen_by(growth, self.unplaced[None], rows - self.mean(rows), cap)
+
+    def _widen_by(
+        self, excess: Tensor, reach: Tensor | None, anomalies: Tensor, cap: Tensor
+    ) -> None:
+        limit = (cap if reach is None else cap[reach])[..., None]
+        room = (limit / self.spread(anomalies) - 1).nan_to_num(0.0).clamp(min=0)
+        self._add(reach, anomalies * torch.minimum(excess, room))
 
     def regress(
         self, batch: Pass, standardised: Tensor, increments: Tensor, shrinkage: Shrinkage | None

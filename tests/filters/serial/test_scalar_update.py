@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import ensf_lr as da
+from ensf_lr.observations.located import located
 from tests.support import close, exact_quantiles, generator
 
 
@@ -25,11 +26,13 @@ def update(members, y, observe, **options):
 @pytest.mark.parametrize(
     ("y", "std"), [(0.5, 1.0), (0.0, 30.0), (1.0, 1e-3), (9.0, 1e-3), (-300.0, 1e-5), (40.0, 1.0)]
 )
-def test_a_gaussian_likelihood_gives_the_kalman_update(y, std):
+@pytest.mark.parametrize(("period", "tolerance"), [(None, 1e-8), (1e12, 0.01)])
+def test_a_gaussian_likelihood_gives_the_kalman_update(y, std, period, tolerance):
+    # A period, however long, takes the update from the closed form to the table.
     members, variance = standard_members(), 1 / (1 + std**-2)
     expected = variance * y / std**2 + variance**0.5 * members
-    actual = update(members, y, da.ObservationModel(std=std))
-    assert np.abs(actual - expected).max() < 0.01 * variance**0.5
+    actual = update(members, y, da.ObservationModel(std=std, period=period))
+    assert np.abs(actual - expected).max() < tolerance * variance**0.5
 
 
 @pytest.mark.parametrize(
@@ -118,3 +121,29 @@ def test_outside_the_operators_domain_the_likelihood_is_zero():
     analysis = update(members, 0.1, da.ObservationModel(da.Power(0.5), std=0.05))
     assert analysis.min() >= 0
     close(torch.tensor(analysis).sqrt().mean(), 0.125, 0.02)
+
+
+@pytest.mark.parametrize(("y", "std"), [(1.3, 0.01), (-0.2, 0.3)])
+def test_a_located_observation_gets_the_exact_posterior_of_its_interpolated_value(y, std):
+    scalar, other = 0.4 + 1.5 * standard_members(), np.random.default_rng(0).normal(size=400)
+    ensemble = torch.tensor(np.stack([(scalar - 0.7 * other) / 0.3, other], 1))
+    observe = located([[0, 1]], [[0.3, 0.7]], operator=da.Arctan(), std=std)
+    actual = da.SerialEnSFLR()(ensemble, [y], observe).numpy() @ [0.3, 0.7]
+
+    def log_posterior(x):
+        return -(((x - 0.4) / 1.5) ** 2) / 2 - ((np.arctan(x) - y) / std) ** 2 / 2
+
+    expected = exact_quantiles(log_posterior, stats.norm.cdf(standard_members()), -15, 15)
+    assert np.abs(actual - expected).max() < 0.02 * expected.std()
+
+
+def test_an_angle_gets_the_posterior_of_every_branch():
+    members, observe = 2 * standard_members(), da.ObservationModel(std=0.3, period=2 * np.pi)
+
+    def log_posterior(x):
+        return -((x / 2) ** 2) / 2 - (np.angle(np.exp(1j * (x - 9.0))) / 0.3) ** 2 / 2
+
+    levels = stats.norm.cdf(members / 2)
+    low, high = (exact_quantiles(log_posterior, levels + s, -20, 20) for s in (-2e-3, 2e-3))
+    actual = update(members, 9.0, observe)
+    assert ((low - 1e-3 <= actual) & (actual <= high + 1e-3)).all()

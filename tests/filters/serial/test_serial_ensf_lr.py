@@ -39,8 +39,8 @@ def test_a_linear_problem_gets_the_kalman_moments(matrix):
     mean, covariance = kalman_update(
         ensemble.mean(0), ensemble.T.cov(), matrix, std.square().diag(), y
     )
-    close(analysis.mean(0), mean, 2e-3)
-    close(analysis.T.cov(), covariance, 2e-3)
+    close(analysis.mean(0), mean, 1e-9)
+    close(analysis.T.cov(), covariance, 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -60,14 +60,15 @@ def test_a_change_of_units_only_rescales_the_analysis(options, units, dtype, tol
 
 
 @pytest.mark.parametrize("y", [0.1, 0.45, 0.8, 3.0, 50.0])
-def test_the_guard_picks_the_width_with_the_best_penalised_evidence(y):
+@pytest.mark.parametrize("period", [None, 1e12])
+def test_the_guard_picks_the_width_with_the_best_penalised_evidence(y, period):
     ensemble = correlated(60, 2)
     ensemble = 0.1 * (ensemble - ensemble.mean(0)) / ensemble.std(0)
     ladder = 2 ** (np.arange(9) / 2)  # up to the cap, 1.7
     best = ladder[
         np.argmax(stats.norm.logpdf(y, 0, np.hypot(0.1 * ladder, 0.05)) - 4 * np.log(ladder))
     ]
-    observe = da.ObservationModel(indices=[0], std=0.05)
+    observe = da.ObservationModel(indices=[0], std=0.05, period=period)
     guarded = da.SerialEnSFLR(climatological_std=1.7)(ensemble, [y], observe)
     close(guarded, da.SerialEnSFLR(guard=False)(ensemble * best, [y], observe), 2e-3)
 
