@@ -117,6 +117,7 @@ class OnLine(ObservationModel):
         self.unbounded, self.bounds, self._ensemble = unbounded, bounds, ensemble
 
     def footprint(self, ensemble: Tensor) -> Footprint:
+        """That of the model itself, since g acts on each component alone."""
         return self.unbounded.footprint(self._ensemble)
 
 

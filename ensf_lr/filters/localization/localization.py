@@ -1,7 +1,7 @@
 """Distance-based localization."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +11,7 @@ from ensf_lr.errors import InputError
 from ensf_lr.filters.localization.surroundings import Surroundings
 from ensf_lr.filters.localization.tapers import TAPERS
 from ensf_lr.geometry.coordinates import Coordinates
-from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
-
-T = TypeVar("T")
 
 
 class Localization:
@@ -99,30 +96,6 @@ class Localization:
         """The distance beyond which the weight is zero, along the first localized direction."""
         return self.surroundings().radius
 
-    def observation_positions(self, observe: ObservationModel, ensemble: Tensor) -> np.ndarray:
-        """Return the stated positions, or else the centre of what each observation reads."""
-        inputs = self.state_positions(ensemble)[observe.components(ensemble).cpu().numpy()]
-        reads = observe.footprint(ensemble).reads
-        shape = (reads.shape[0], inputs.shape[1])
-        if observe.positions is not None:
-            stated = Coordinates(observe.positions).positions
-            if stated.shape != shape:
-                raise InputError(f"positions must have shape {shape}, got {stated.shape}")
-            return self.coordinates.wrap(stated)
-        rows, columns = reads.nonzero()
-        placed = ~np.isnan(inputs[columns, 0])
-        rows, points = rows[placed], inputs[columns[placed]]
-        anchors, offsets = np.full(shape, np.nan), np.zeros(shape)
-        anchors[rows] = points
-        # Offsets from one of the components, so that the centre is right across a periodic edge.
-        np.add.at(offsets, rows, self.coordinates.offset(anchors[rows], points))
-        counts = np.bincount(rows, minlength=shape[0]).clip(1)[:, None]
-        centres = self.coordinates.wrap(anchors + offsets / counts)
-        # An observation that reads further than the taper reaches, such as a global mean, has no
-        # meaningful centre.
-        centres[rows[self.coordinates.distance(centres[rows], points) >= self.reach]] = np.nan
-        return centres
-
 
 def checked_localization(localization: Any) -> Localization | None:
     if localization is not None and not isinstance(localization, Localization):
@@ -131,27 +104,3 @@ def checked_localization(localization: Any) -> Localization | None:
             f"got {localization!r:.60}"
         )
     return localization
-
-
-class PlanCache:
-    """Keeps a filter's index tables for as long as the observation network stays the same."""
-
-    def __init__(self) -> None:
-        self._key: Any = None
-        self._plan: Any = None
-
-    def get(
-        self,
-        localization: Localization | None,
-        observe: ObservationModel,
-        ensemble: Tensor,
-        build: Callable[[], T],
-    ) -> T:
-        settings = None if localization is None else localization.surroundings()
-        key = (settings, observe.footprint(ensemble), ensemble.dtype, ensemble.device)
-        if key != self._key:
-            self._key = self._plan = None  # Free the old tables before building new ones.
-            with torch.inference_mode(False):
-                self._plan = build()
-            self._key = key
-        return self._plan
