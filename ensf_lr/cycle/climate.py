@@ -5,12 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ensf_lr.runtime import memory
+from ensf_lr.diagnostics.moments import mean_and_spread
 from ensf_lr.runtime.shard import Shard
+
+# After its first cycles a run has seen much, and one forecast in a few stands for them all. The
+# golden ratio picks those, so that no daily or other period can be missed.
+_ALL_UNTIL, _ONE_IN, _GOLDEN = 32, 8, (5**0.5 - 1) / 2
 
 
 class Climate(NamedTuple):
-    """The spread of all forecast members so far, pooled, and at least that of the start.
+    """The spread of the forecast members so far, pooled, and at least that of the start.
 
     Pooling adds the variation of the means to the ensemble's own spread. Both follow the model's
     attractor even if the filter has lost the truth.
@@ -20,34 +24,34 @@ class Climate(NamedTuple):
             wandering is the filter's doing.
         floor: The spread of the start.
         origin: The mean of the start, without the parameters.
-        sums: Of the members' distances from `origin`, and of their squares, in float64.
-        count: The number of members in `sums`.
+        sums: Of each forecast's mean distance from `origin`, and mean squared distance, in float64.
+        weight: The number of cycles that `sums` stands for.
+        cycles: The number that have passed.
     """
 
     std: Tensor
     floor: Tensor
     origin: Tensor
     sums: Tensor
-    count: int
+    weight: int = 0
+    cycles: int = 0
 
     @classmethod
     def of_start(cls, ensemble: Tensor, dim: int, shard: Shard) -> "Climate":
-        ensemble = ensemble.detach()
-        mean = shard.mean(ensemble)
-        std = shard.variance(ensemble - mean).sqrt()
-        return cls(std, std, mean[:dim], mean.new_zeros((2, dim), dtype=torch.float64), 0)
+        (mean,), (std,) = mean_and_spread(ensemble.detach()[:, None], shard)
+        return cls(std, std, mean[:dim], mean.new_zeros((2, dim), dtype=torch.float64))
 
     def after(self, forecast: Tensor, shard: Shard) -> "Climate":
-        dim, members = len(self.origin), shard.count(forecast)
-        forecast, added = forecast.detach(), torch.empty_like(self.sums)
-        for part in memory.pieces(dim, len(forecast), forecast.device):
-            distances = forecast[:, part] - self.origin[part]
-            added[:, part] = torch.stack([distances.sum(0), distances.square_().sum(0)])
-        sums, count = self.sums + shard.sum(added), self.count + members
-        mean, square = sums / count
+        share = 1 if self.cycles < _ALL_UNTIL else _ONE_IN
+        if self.cycles * _GOLDEN % 1 * share >= 1:
+            return self._replace(cycles=self.cycles + 1)
+        dim, weight = len(self.origin), self.weight + share
+        mean, spread = mean_and_spread(forecast.detach()[:, None, :dim], shard)
+        distance = mean.double() - self.origin
+        added = torch.cat([distance, spread.double().square().addcmul_(distance, distance)])
+        sums = self.sums.add(added, alpha=share)
+        first, second = sums / weight
         # fmax passes over the NaN of a variance that overflowed, or that rounding made negative.
-        std = torch.fmax(square.addcmul(mean, mean, value=-1).sqrt_(), self.floor[:dim])
-        std = std.to(forecast.dtype)
-        if dim < len(self.floor):
-            std = torch.cat([std, self.floor[dim:]])
-        return Climate(std, self.floor, self.origin, sums, count)
+        std = second.addcmul(first, first, value=-1).sqrt_().to(forecast.dtype)
+        std = torch.cat([torch.fmax(std, self.floor[:dim]), self.floor[dim:]])
+        return Climate(std, self.floor, self.origin, sums, weight, self.cycles + 1)

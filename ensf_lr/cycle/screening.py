@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,8 +33,11 @@ def checked_offer(
     on_host = torch.empty((0, predicted.shape[1]), dtype=predicted.dtype, device="cpu")
     y = observe.checked_values(y, on_host)
     usable = y if withheld is None else y.masked_fill(withheld.cpu(), torch.nan)
-    any_usable = not usable.isnan().all()
-    return Offer(y.to(predicted.device), usable.to(predicted.device), any_usable)
+    any_usable = not np.isnan(usable.detach().numpy()).all()
+    if predicted.is_cpu:
+        return Offer(y, usable, any_usable)
+    moved = y.to(predicted.device)
+    return Offer(moved, moved if usable is y else usable.to(moved.device), any_usable)
 
 
 def settled(

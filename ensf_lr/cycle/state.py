@@ -44,7 +44,7 @@ def _from_format_1(
     std, fresh = state["climate_std"], own["climate"]
     origin, sums = fresh["origin"], torch.zeros_like(fresh["sums"])
     return state | {
-        "climate": {"std": std, "floor": std, "origin": origin, "sums": sums, "count": 0},
+        "climate": {"std": std, "floor": std, "origin": origin, "sums": sums},
         "pending": [cycle | {"components": components} for cycle in state["pending"]],
         "smoother": None,
         "smoothed": [],

@@ -4,7 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ensf_lr.diagnostics import columns
 from ensf_lr.runtime.shard import WHOLE, Shard
+
+_NETWORK_MEMBERS = 256  # Up to here, a sorting network over many columns beats sorting each.
 
 
 def crps(ensemble: Tensor, truth: Tensor, shard: Shard = WHOLE) -> Tensor:
@@ -28,6 +31,20 @@ def truth_rank(ensemble: Tensor, truth: Tensor, shard: Shard = WHOLE) -> Tensor:
     """Return the number of members below the truth, or −1 where the truth is unknown."""
     below = shard.sum((ensemble < truth).sum(0, dtype=torch.int32))
     return below.masked_fill(truth.isnan(), -1)
+
+
+def crps_and_rank(members: Tensor, truth: Tensor, shard: Shard) -> tuple[Tensor, Tensor]:
+    """Return both for `(members, cycles, ·)` values. The CRPS means nothing where truth is NaN."""
+    scores = truth.new_empty(truth.shape, dtype=torch.float64)
+    ranks = truth.new_empty(truth.shape, dtype=torch.int32)
+    few = len(members) <= _NETWORK_MEMBERS
+    if few and columns.ran_natively("scores", members, shard, truth.contiguous(), scores, ranks):
+        return scores, ranks
+    filled = truth.nan_to_num()
+    for part in columns.pieces(members, shard):
+        scores[:, part] = crps(members[..., part], filled[:, part], shard)
+        ranks[:, part] = truth_rank(members[..., part], truth[:, part], shard)
+    return scores, ranks
 
 
 def _sorted(values: Tensor) -> Tensor:

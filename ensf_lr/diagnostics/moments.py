@@ -3,24 +3,24 @@
 import torch
 from torch import Tensor
 
+from ensf_lr.diagnostics import columns
 from ensf_lr.diagnostics.series import Series
-from ensf_lr.runtime import memory
 from ensf_lr.runtime.shard import Shard
 
 
-def columns(members: Tensor, shard: Shard) -> list[slice]:
-    """Cut the last axis. Results go into a tensor made beforehand: lists fragment the heap."""
-    each = shard.count(members) * members.shape[1]
-    return memory.pieces(members.shape[2], each, members.device)
+def mean_and_spread(members: Tensor, shard: Shard) -> tuple[Tensor, Tensor]:
+    """Return those of `(members, cycles, ·)` values, summed in float64."""
+    means, spreads = (members.new_empty(members.shape[1:]) for _ in range(2))
+    if not columns.ran_natively("moments", members, shard, means, spreads):
+        for part in columns.pieces(members, shard):
+            values = members[..., part].double()
+            means[:, part] = mean = shard.mean(values)
+            spreads[:, part] = root(shard.variance(values - mean))
+    return means, spreads
 
 
 def moments(name: str, members: Tensor, shard: Shard) -> Series:
-    """Return the mean and spread of `(members, cycles, ·)` values."""
-    means, spreads = (members.new_empty(members.shape[1:]) for _ in range(2))
-    for part in columns(members, shard):
-        values = members[..., part].double()
-        means[:, part] = mean = shard.mean(values)
-        spreads[:, part] = root(shard.variance(values - mean))
+    means, spreads = mean_and_spread(members, shard)
     return {f"{name}_mean": means, f"{name}_spread": spreads}
 
 

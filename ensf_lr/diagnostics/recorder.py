@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.diagnostics.ensemble_scores import crps, truth_rank
-from ensf_lr.diagnostics.moments import columns, masked_mean, moments, ratio, root, stacked
+from ensf_lr.diagnostics.ensemble_scores import crps_and_rank
+from ensf_lr.diagnostics.moments import masked_mean, moments, ratio, root, stacked
 from ensf_lr.diagnostics.series import SMOOTHED_FROM, filler
 from ensf_lr.diagnostics.series import Series as Series
 from ensf_lr.runtime.shard import Shard
@@ -115,12 +115,8 @@ class Recorder:
     def _against_truth(
         self, cycles: Sequence[Cycle], members: Tensor, mean: Tensor, truth: Tensor
     ) -> Series:
-        analysis, known, filled = members[..., : self.dim], truth == truth, truth.nan_to_num()
-        squared = (mean.double() - filled).square()
-        scores, ranks = torch.empty_like(squared), torch.empty_like(truth, dtype=torch.int32)
-        for part in columns(analysis, self.shard):
-            scores[:, part] = crps(analysis[..., part], filled[:, part], self.shard)
-            ranks[:, part] = truth_rank(analysis[..., part], truth[:, part], self.shard)
+        known, squared = truth == truth, (mean.double() - truth.nan_to_num()).square()
+        scores, ranks = crps_and_rank(members[..., : self.dim], truth, self.shard)
         observed = _observed(cycles, members[0])[:, : self.dim]
         return {
             "truth": truth,

@@ -21,8 +21,21 @@ def test_it_is_the_pooled_spread_of_the_forecasts_or_that_of_the_start():
     parts = da.add_unknowns(model, da.ObservationModel(std=1.0), start, dynamics=guess)
     y = torch.zeros(5, 2)
     result = da.assimilate(*parts[:2], listener, parts[2], range(5), y, keep_members=True)
-    travelling = result.forecast_members[..., 0].std(correction=0)
+    first = result.forecast_members[..., 0]
+    travelling = (first.mean(1).var(correction=0) + first.var(1).mean()).sqrt()
     close(listener.told[-1], [travelling, start[:, 1].std(), parts[2][:, 2].std()])
+
+
+def test_a_long_run_learns_the_spread_of_any_short_period():
+    periods, listener = torch.arange(3.0, 17.0).double(), Listener()
+
+    class Waves(da.DiscreteModel):
+        def step(self, t, state):
+            return (2 * torch.pi * (t + 1) / periods).sin().expand_as(state).clone()
+
+    start, observe = torch.zeros(2, 14).double(), da.ObservationModel(indices=[0], std=1.0)
+    da.assimilate(Waves(), observe, listener, start, range(600), torch.zeros(600, 1))
+    close(listener.told[-1], torch.full((14,), 0.5**0.5), 0.08)
 
 
 def test_the_guard_recovers_a_run_that_starts_narrow_and_wrong():
@@ -33,5 +46,6 @@ def test_the_guard_recovers_a_run_that_starts_narrow_and_wrong():
     y, truth = twin.simulate()
     narrow = twin.ensemble[0] + 1e-3 * correlated(10, 12).float()
     method = da.Inflated(da.SerialEnSFLR(localization=ring(12, 4)), 1.03)
-    result = da.assimilate(model, observe, method, narrow, twin.times, y, truth=truth)
+    arguments = model, observe, method, narrow, twin.times, y
+    result = da.assimilate(*arguments, truth=truth, compile="auto")
     assert result.scores(last=30)["rmse"] < 0.5

@@ -6,6 +6,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ensf_lr as da
+from ensf_lr.diagnostics import columns
+from ensf_lr.diagnostics.ensemble_scores import crps_and_rank
+from ensf_lr.diagnostics.moments import mean_and_spread
+from ensf_lr.runtime.shard import WHOLE
 from ensf_lr.diagnostics.seeds import mean_and_interval
 from ensf_lr.diagnostics.window import Window
 from tests.support import close, correlated
@@ -48,3 +52,20 @@ def test_the_window_counts_from_the_right_cycle():
     assert [window.first(times) for window in windows] == [0, 7, 0, 3, 5]
     with pytest.raises(da.InputError, match="nothing would be scored"):
         Window(after=1.0).first(times)
+
+
+@pytest.mark.parametrize("members", [2, 3, 8, 21, 40, 130])
+def test_the_native_statistics_are_those_of_torch(members, monkeypatch):
+    monkeypatch.setattr(columns, "_WORTH_COMPILING", 1)
+    values = (288 + torch.randn(3, members, 1103)).transpose(0, 1)[..., :1100]
+    truth = values[0].clone()
+    truth[0], truth[1, 5] = 288.0, torch.nan
+
+    def statistics():
+        scores, ranks = crps_and_rank(values, truth, WHOLE)
+        return *mean_and_spread(values, WHOLE), scores[truth == truth].float(), ranks
+
+    with da.compilation("auto"):
+        assert columns.ran_natively("moments", values, WHOLE, truth.clone(), truth.clone())
+        native = statistics()
+    torch.testing.assert_close(native, statistics())
