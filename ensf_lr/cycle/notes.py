@@ -48,7 +48,7 @@ def with_network(
 def adaptive_inflation(filter: nn.Module) -> Inflated | None:
     """Return the part of `filter` whose factors are to be recorded."""
     wrappers = (module for module in filter.modules() if isinstance(module, Inflated))
-    return next((wrapper for wrapper in wrappers if getattr(wrapper, "adaptive", False)), None)
+    return next((wrapper for wrapper in wrappers if wrapper.adaptive), None)
 
 
 def inflation_factors(inflation: Inflated | None, analysis: Tensor) -> Tensor | None:

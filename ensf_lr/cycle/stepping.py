@@ -14,7 +14,7 @@ from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.diagnostics.recorder import Cycle
 from ensf_lr.dynamics.base import forecast_with
 from ensf_lr.errors import InputError
-from ensf_lr.filters.base import Problem, run_filter
+from ensf_lr.filters.base import Filter, Problem, run_filter
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.randomness import stream
@@ -46,6 +46,9 @@ class Stepper:
             name: stream(seed, name, ensemble.device, shard.rank) for name in ("filter", "model")
         }
         self._repeatable = False
+        for module in filter.modules():
+            if isinstance(module, Filter):
+                module.reset()
 
     def cycle(
         self,

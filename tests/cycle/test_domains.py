@@ -38,7 +38,10 @@ def test_the_constraint_and_the_clip_hold_after_the_analysis():
     start, observe = torch.rand(50, 1, generator=generator()), da.ObservationModel(std=0.2)
     result = drain(Tank(), observe, start)
     assert (result.status, result.ensemble.min()) == ("ok", 0.01)
-    assert drain(da.from_torch(step=lambda x: x, dt=0.1, clip=0.1), observe, start).ensemble.min() == -0.1
+    assert (
+        drain(da.from_torch(step=lambda x: x, dt=0.1, clip=0.1), observe, start).ensemble.min()
+        == -0.1
+    )
 
 
 def test_each_member_is_constrained_with_its_own_constants():

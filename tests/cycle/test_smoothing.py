@@ -113,7 +113,7 @@ def test_rounds_follow_a_nonlinear_forecast_better_than_one_regression():
 
 def lorenz_run(method=None, **options):
     model, observe, twin = small_twin()
-    method = method or da.Inflated(da.EnKF(localization=ring(8, 2)), 1.05)
+    method = method or da.Inflated(da.EnKF(localization=ring(8, 2)), 1.05, adaptive=True)
     return da.Assimilation(model, observe, method, twin.ensemble, **options), twin
 
 
@@ -141,6 +141,7 @@ def test_looking_at_the_result_and_resuming_change_nothing():
             run.load_state_dict(torch.load(io.BytesIO(saved.getvalue()), weights_only=True))
         run.step(time, y, truth=truth)
     assert torch.equal(run.ensemble, whole.ensemble)
+    close(run.result().inflation_factor[-1], whole.filter.factors)
     torch.testing.assert_close(run.result().series, whole.result().series, rtol=0, atol=1e-13)
     with pytest.raises(da.InputError, match="state is of a run with smoother"):
         lorenz_run(smoother=Smoother(2, 2))[0].load_state_dict(run.state_dict())

@@ -9,9 +9,9 @@ import ensf_lr as da
 from ensf_lr.diagnostics import columns
 from ensf_lr.diagnostics.ensemble_scores import crps_and_rank
 from ensf_lr.diagnostics.moments import mean_and_spread
-from ensf_lr.runtime.shard import WHOLE
 from ensf_lr.diagnostics.seeds import mean_and_interval
 from ensf_lr.diagnostics.window import Window
+from ensf_lr.runtime.shard import WHOLE
 from tests.support import close, correlated
 
 
