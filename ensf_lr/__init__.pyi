@@ -1,6 +1,7 @@
 from .cycle.estimation import Unknown, add_unknowns
 from .cycle.loop import Assimilation, assimilate
 from .cycle.result import Result
+from .cycle.smoothing import Smoother
 from .diagnostics.calibration import normalised_innovations, rank_histogram, spread_against_error
 from .diagnostics.ensemble_scores import crps
 from .dynamics.base import Dynamics
@@ -10,6 +11,7 @@ from .dynamics.lorenz63 import Lorenz63
 from .dynamics.lorenz96 import Lorenz96
 from .dynamics.lorenz_haken import LorenzHaken
 from .dynamics.ode import ODE
+from .dynamics.sqg.model import SQG
 from .dynamics.wrappers import from_numpy, from_torch
 from .errors import (
     CompilationWarning,
@@ -19,6 +21,7 @@ from .errors import (
     LostTruthWarning,
 )
 from .filters.base import Filter, Problem
+from .filters.bounded import Bounded
 from .filters.inflation import Inflated
 from .filters.kalman.enkf import EnKF
 from .filters.kalman.etkf import ETKF
@@ -46,9 +49,11 @@ __all__ = [
     "ETKF",
     "LETKF",
     "ODE",
+    "SQG",
     "Abs",
     "Arctan",
     "Assimilation",
+    "Bounded",
     "ClimatologyStart",
     "CompilationWarning",
     "Coordinates",
@@ -80,6 +85,7 @@ __all__ = [
     "Problem",
     "Result",
     "SerialEnSFLR",
+    "Smoother",
     "TwinExperiment",
     "Unknown",
     "add_unknowns",

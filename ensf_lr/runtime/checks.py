@@ -60,7 +60,7 @@ def tensor(name: str, value: Any) -> Tensor:
     """Return `value` as a real tensor. Tensors pass unchanged; Python floats become float64."""
     if not isinstance(value, Tensor):
         try:
-            array: Any = np.ma.asarray(value)
+            array: Any = value if type(value) is np.ndarray else np.ma.asarray(value)
             if array.dtype.kind not in "fiu":
                 raise TypeError
             if np.ma.is_masked(array):

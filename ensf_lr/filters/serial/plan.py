@@ -14,7 +14,7 @@ from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.observations.footprint import Footprint
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.operators import Interpolated
-from ensf_lr.runtime import memory
+from ensf_lr.runtime import memory, progress
 
 T = TypeVar("T")
 
@@ -75,21 +75,17 @@ class Plan:
 
     def stages(self, ensemble: Tensor) -> Iterator[Stage]:
         count, reach = len(self.sources.inputs), self.reach
-        if reach is None:
-            if not self._stages:
-                self._stages = [Stage(np.arange(count), np.arange(count + 1), None)]
-            yield from self._stages
-            return
-        typical = reach.typical // reach.copies
+        # Without a taper, stages only let a command show its progress.
+        typical = ensemble.shape[1] // 16 if reach is None else reach.typical // reach.copies
         size = max(1, _STAGE_WEIGHTS // max(1, typical))
+        needed = 0 if reach is None else count * reach.typical * _BYTES_PER_WEIGHT
         # A large table is worth its memory only once the network has proved to last.
         room = max(_ALWAYS_KEPT, ensemble.nbytes)
-        for number, first in enumerate(range(0, count, size)):
+        for number, first in enumerate(progress.counted(range(0, count, size))):
             if number < len(self._stages):
                 yield self._stages[number]
                 continue
             stage = self._stage(np.arange(first, min(first + size, count)), reach, ensemble.dtype)
-            needed = count * reach.typical * _BYTES_PER_WEIGHT
             keeps = needed <= room or (
                 self._used and needed < memory.available(ensemble.device) / 4
             )
@@ -98,7 +94,9 @@ class Plan:
             yield stage
         self._used = True
 
-    def _stage(self, observations: np.ndarray, reach: Reach, dtype: torch.dtype) -> Stage:
+    def _stage(self, observations: np.ndarray, reach: Reach | None, dtype: torch.dtype) -> Stage:
+        if reach is None:
+            return Stage(observations, np.arange(len(observations) + 1), None)
         rows = reach.rows(observations)
         rows.data = rows.data.astype(np.float32 if dtype == torch.float32 else np.float64)
         colours = _colour(rows, self.sources.reads, observations, reach.unplaced)

@@ -6,16 +6,13 @@ import torch
 from torch import Tensor
 
 from ensf_lr.filters.base import Problem
+from ensf_lr.filters.bounded import OnLine
+from ensf_lr.filters.line import Line
 from ensf_lr.filters.serial.plan import Plan
 from ensf_lr.observations.likelihood import checked_output
-from ensf_lr.observations.model import ObservationModel
+from ensf_lr.observations.operators import Linear
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.native.expression import trace
-
-
-def in_own_units(observe: ObservationModel) -> tuple[ObservationModel, Any]:
-    """Return the model that a `Bounded` filter was given, and its transform, if there is one."""
-    return getattr(observe, "unbounded", observe), getattr(observe, "bounds", None)
 
 
 class Sensor:
@@ -28,7 +25,10 @@ class Sensor:
     """
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.problem, (self.observe, self.bounds) = problem, in_own_units(problem.observe)
+        self.problem, self.observe = problem, problem.observe
+        self.bounds: Line | None = None
+        if isinstance(self.observe, OnLine):
+            self.observe, self.bounds = self.observe.unbounded, self.observe.bounds
         outer = plan.footprint.outer
         self.interpolates = outer is not None
         self.operator: Any = self.observe.operator.operator if outer else self.observe.operator
@@ -39,7 +39,9 @@ class Sensor:
 
     @property
     def affine(self) -> bool:
-        return self.bounds is None and self.expression is not None and self.expression.affine
+        if self.expression is None:
+            return self.bounds is None and type(self.operator) in (Linear, torch.nn.Linear)
+        return self.bounds is None and self.expression.affine
 
     def __call__(self, points: Tensor, inputs: Tensor, observations: Tensor) -> Tensor:
         """Return `observations` where the `inputs` that they read are `(batch, nodes)` points."""

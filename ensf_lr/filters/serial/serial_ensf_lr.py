@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Filter, Problem
+from ensf_lr.filters.bounded import OnLine
 from ensf_lr.filters.localization.localization import Localization, checked_localization
-from ensf_lr.filters.localization.reach import ReachCache
 from ensf_lr.filters.serial.mixing import mix_in_place
 from ensf_lr.filters.serial.native import native_stage
 from ensf_lr.filters.serial.passes import passes_of
 from ensf_lr.filters.serial.plan import Plan
-from ensf_lr.filters.serial.sensor import Sensor, in_own_units
+from ensf_lr.filters.serial.sensor import Sensor
 from ensf_lr.filters.serial.shrinkage import Shrinkage
 from ensf_lr.filters.serial.update import SerialUpdate
 from ensf_lr.filters.serial.working_state import WorkingState
@@ -82,7 +82,6 @@ class SerialEnSFLR(Filter):
         self.register_buffer("climatological_std", climatological_std)
         self.rotate = checks.flag("rotate", rotate)
         self.localization = checked_localization(localization)
-        self._reach = ReachCache()
         self._global_plan: Plan | None = None
 
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
@@ -118,11 +117,12 @@ class SerialEnSFLR(Filter):
         return state.values.T.contiguous()
 
     def _climate(self, problem: Problem) -> Tensor | None:
-        std = problem.climate_std if self.climatological_std is None else self.climatological_std
+        std, size = self.climatological_std, problem.ensemble.shape[1]
         if std is None:
-            return None
-        std = std.to(problem.ensemble)
-        return std.repeat(problem.ensemble.shape[1] // std.numel())
+            std = problem.climate_std
+            return None if std is None else std.to(problem.ensemble).contiguous()
+        std = std.to(problem.ensemble).repeat(size // std.numel())
+        return problem.observe.bounds.spread(std) if isinstance(problem.observe, OnLine) else std
 
     def _shrinkage(self, climate: Tensor | None, members: int) -> Shrinkage | None:
         if not self.shrinkage:
@@ -132,14 +132,14 @@ class SerialEnSFLR(Filter):
         return Shrinkage(self.shrinkage / members, climate)
 
     def _plan(self, problem: Problem) -> Plan:
-        ensemble, observe = problem.ensemble, in_own_units(problem.observe)[0]
-        build = partial(Plan, observe, footprint := observe.footprint(ensemble), ensemble)
-        if self.localization is not None:
-            reach = self._reach.get(self.localization, observe, ensemble, problem.copies)
-            return reach.keep((Plan, ensemble.device), lambda: build(reach))
-        plan = self._global_plan
+        ensemble, observe = problem.ensemble, problem.observe
+        own = observe.unbounded if isinstance(observe, OnLine) else observe
+        if (reach := self.reach(problem)) is not None:
+            wide = reach.repeated(problem.copies)
+            return wide.keep(Plan, lambda: Plan(own, observe.footprint(ensemble), ensemble, wide))
+        plan, footprint = self._global_plan, observe.footprint(ensemble)
         if plan is None or plan.footprint is not footprint:
-            plan = self._global_plan = build(None)
+            plan = self._global_plan = Plan(own, footprint, ensemble, None)
         return plan
 
 
