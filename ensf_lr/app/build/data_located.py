@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ensf_lr.app.build.data_options import changed, note, variable_of
 from ensf_lr.app.build.data_states import grid_of, true_states
 from ensf_lr.app.build.network import build_network, read_table
-from ensf_lr.app.job import Job
+from ensf_lr.app.job import DATA_FILES, Job
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.grid import Grid
@@ -23,7 +23,14 @@ from ensf_lr.io.inputs.obs_seq import DIRECT
 from ensf_lr.io.inputs.source import Source
 from ensf_lr.io.inputs.survey import identify, labels_in
 from ensf_lr.io.inputs.times import Clock
-from ensf_lr.io.outcomes import MOMENTS, Outcomes, Status, write_outcomes
+from ensf_lr.io.outcomes import (
+    MOMENTS,
+    OBS_SEQ_FINAL,
+    OBSERVATIONS,
+    Outcomes,
+    Status,
+    write_outcomes,
+)
 from ensf_lr.io.results import open_result
 from ensf_lr.observations.model import ObservationModel
 
@@ -66,6 +73,7 @@ class LocatedSeries:
 
     def __init__(self, job: Job, model: nn.Module, sample: Tensor) -> None:
         name, dim = job.config["data"]["observations"], sample.shape[1]
+        _check_inputs_survive(job)
         # In a table, a plain name that no other file takes is that of the column of values.
         own = changed(job, "data", variable=variable_of(job, "observations"))
         grid = grid_of(model)
@@ -162,6 +170,13 @@ class LocatedSeries:
         if self._latest is None or self._latest[0] != key:
             self._latest = key, network.model(rows)
         return self._latest[1]
+
+
+def _check_inputs_survive(job: Job) -> None:
+    outputs = {Path(job.folder, name).resolve() for name in (OBSERVATIONS, OBS_SEQ_FINAL)}
+    for key in DATA_FILES:
+        if (name := job.config["data"][key]) is not None and job.path(name).resolve() in outputs:
+            raise InputError(f"the run would write over data.{key}, {name}; use another folder")
 
 
 def _model_times(

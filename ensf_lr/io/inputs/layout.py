@@ -157,8 +157,17 @@ def _find_header(above: list[list[str]], single_column: bool) -> int | None:
     if not above or _may_be_data(above[-1]):
         return None
     cells = above[-1]
+    if len(above) > 1 and _gives_units(cells, above[-2]):
+        return len(above) - 2
     is_title = not single_column and bool(cells[0]) and not any(cells[1:])
     return None if is_title else len(above) - 1
+
+
+def _gives_units(cells: list[str], upper: list[str]) -> bool:
+    """Whether a row below distinct names cannot be names itself: it repeats, or has brackets."""
+    if not len(cells) == len(upper) == len(set(upper) - {""}) or _may_be_data(upper):
+        return False
+    return len(set(cells)) < len(cells) or any(cell.startswith(("(", "[")) for cell in cells)
 
 
 def _commented_header(

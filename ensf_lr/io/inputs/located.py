@@ -20,6 +20,7 @@ from ensf_lr.io.inputs.time_columns import find_time, read_dates
 
 _WHOLE = re.compile(r"[+-]?\d+")
 _CODE = re.compile(r"0\d+|\d{16,}")  # as a number, it would lose digits
+_SPREADSHEET_DAYS = (2, 3, 4, 5)  # in tens of thousands: from 1954 to 2064
 _HEMISPHERES = {"lat": ("n", "s"), "lon": ("e", "w")}
 _WITH_HEMISPHERE = re.compile(r"(\d[\d.,]*)\s*°?\s*([nsew])", re.IGNORECASE)
 _COUNTED_BACKWARDS = re.compile(r"[(\[](°|deg(rees?)?)?[ _]?(s|south|w|west)[)\]]$", re.IGNORECASE)
@@ -57,6 +58,9 @@ def table_located(
         times = columns.pop(timed[0])
         if (unknown := ~np.isfinite(times)).any():
             raise table.source.error("the time is missing or infinite", row=first(unknown))
+        if is_date and np.isin(times // 10_000, _SPREADSHEET_DAYS).all():
+            cause = f"{times[0]:g} looks like a spreadsheet's day number; format it as a date"
+            raise table.source.error(cause, row=0)
     for role in _HEMISPHERES.keys() & roles.named.keys():
         column = roles.named[role]
         if _COUNTED_BACKWARDS.search(labels[column]):

@@ -20,6 +20,7 @@ SAVERS = {
     "named.csv": lambda path: NAMED.to_csv(path, index=False),
     "labelled.csv": FRAME.set_axis(["a", "b"]).add_prefix("x").to_csv,
     "member.csv": lambda path: FRAME.to_csv(path, index_label="Member", sep=";", decimal=","),
+    "units.csv": lambda path: path.write_text("x,y,z\n,m,m\n0,1,2\n0.1,-1.5,2.25\n"),
     "array.npy": lambda path: np.save(path, np.asfortranarray(MEMBERS)),
     "only.npz": lambda path: np.savez(path, MEMBERS),
     "named.npz": lambda path: np.savez(path, ensemble=MEMBERS, seed=1),

@@ -89,6 +89,7 @@ def test_degrees_west_are_turned_east(write):
         ("lat,lon,value,sigma,error\n40,7,1,1,2\n", "line 1: 'sigma', 'error' could each be 'std'"),
         ("lat,lon,value,use\n40,7,1,maybe\n", "line 2: 'use' must be true or false"),
         ("time,lat,lon,value\n0,40,7,1\n,40,7,1\n", "line 3: the time is missing"),
+        ("date,lat,lon,value\n45300,40,7,1\n", "line 2: 45300 looks like a spreadsheet's day"),
         ("lat,lon (W),value\n40,-7,1\n", "line 1: .* counts to the south or west"),
     ],
 )
