@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: run test lint
 
 run: $(VENV)/installed
-	$(BIN)/ensf-lr -m experiment=nl63 filter=ensf,ensf_lr,enkf 'seed=range(5)' hydra/launcher=parallel
+	$(BIN)/ensf-lr -m experiment=nl96 ensemble.size=1000 filter=ensf_lr,enkf,serial_ensf_lr 'seed=range(5)'
 
 test: $(VENV)/installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4

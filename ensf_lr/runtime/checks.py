@@ -124,8 +124,10 @@ def indices(name: str, value: Any, *, may_repeat: bool = False) -> Tensor:
 
 
 def all_finite(values: Tensor) -> bool:
+    if values.requires_grad:
+        values = values.detach()
     # The sum allocates nothing, and settles it unless it overflows.
-    return math.isfinite(values.detach().sum()) or bool(values.isfinite().all())
+    return math.isfinite(values.sum()) or bool(values.isfinite().all())
 
 
 def listed(noun: str, numbers: Sequence[int], most: int = 5) -> str:

@@ -1,41 +1,55 @@
 """Measure speed and memory, and print Markdown tables. Use an idle machine."""
 
 import argparse
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from experiments.benchmarks import kernels, peers, ranks, scaling
+from experiments.benchmarks import commands, kernels, ranks, scaling
 from experiments.benchmarks.measure import DEVICE, in_new_process
 
-GROUPS = ("kernels", "peers", "ranks", "scaling")
-_PEER_ROWS = {
-    "letkf_7": ("`sakov2008`, LETKF, 7 members", "DAPPER", 8),
-    "letkf_40": ("`sakov2008`, LETKF, 40 members", "DAPPER", 8),
-    "enkf": ("`sakov2008`, EnKF", "DAPPER", 5),
-    "serial": ("`nl96_small`, `SerialEnSFLR`", "DAPPER's LETKF", 2),
-}
+GROUPS = ("commands", "cycle", "kernels", "ranks", "scaling")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
-    parser.add_argument(
-        "--dapper-python", help="a Python that has DAPPER; else those rows are skipped"
-    )
+    parser.add_argument("--dapper-python", help="a Python that has DAPPER, for its rows")
+    parser.add_argument("--dart", type=Path, help="a folder with obs_seq.final and filter_input.nc")
+    parser.add_argument("--turns", type=int, default=3, help="runs of a command after its first")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     options = parser.parse_args()
     print(f"torch {torch.__version__} on {DEVICE}, {torch.get_num_threads()} threads")
-    if set(options.only) - {"scaling"}:
+    if {"commands", "cycle"} & set(options.only):
+        with tempfile.TemporaryDirectory() as folder:
+            _beside_release(options, commands.check_out_release(Path(folder)))
+    if {"kernels", "ranks"} & set(options.only):
         times = "cold s | warm s | beside s | speed-up | median"
-        _table(f"work | beside | {times} | target | peak MiB | note", _race_rows(options))
+        _table(f"work | beside | {times} | peak MiB | note", _race_rows(options))
     if "scaling" in options.only:
         header = "one cycle of | d | cold s | warm s | × time | peak MiB | × memory | × ensemble"
         _table(header, _scaling_rows(options.quick))
 
 
-def _table(header: str, rows: Iterator[list[Any]]) -> None:
+def _beside_release(options: argparse.Namespace, release: Path) -> None:
+    if "commands" in options.only:
+        # Not resolved, since a link is what makes a Python that of its environment.
+        dapper = options.dapper_python and str(Path(options.dapper_python).absolute())
+        others = dapper, options.dart and options.dart.absolute()
+        _table(commands.HEADER, commands.rows(release, *others, options.turns, options.quick))
+    if "cycle" in options.only:
+        dim = 10**4 if options.quick else 10**6
+        outcomes = zip(("now", "the release"), commands.one_large_cycle(release, dim), strict=True)
+        rows = [
+            [name, f"{o['cold']:.3g}", f"{o['warm']:.3g}", o["peak"] >> 20] for name, o in outcomes
+        ]
+        _table(f"a serial cycle at d = {dim:,} | cold s | warm s | peak MiB", rows)
+
+
+def _table(header: str, rows: Iterable[list[Any]]) -> None:
     print(f"\n| {header} |\n{'| --- ' * (header.count('|') + 1)}|", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
@@ -46,17 +60,9 @@ def _race_rows(options: argparse.Namespace) -> Iterator[list[Any]]:
     if "kernels" in options.only:
         for custom, work in enumerate(("EnSF-LR analysis", "the same, a user's operator")):
             outcome = in_new_process(kernels.analysis, members, bool(custom))
-            yield _race_row(work, "eager float64 loop", 20, outcome)
+            yield _race_row(work, "eager float64 loop", outcome)
         outcome = in_new_process(kernels.forecast, members)
-        yield _race_row("Lorenz-96 forecast", "torchdiffeq `rk4`", 6, outcome)
-    if "peers" in options.only and options.dapper_python is None:
-        yield ["skipped: pass --dapper-python", "DAPPER", *[""] * 8]
-    elif "peers" in options.only:
-        for name, row in _PEER_ROWS.items():
-            rounds = 1 if options.quick else 5
-            outcome = in_new_process(peers.beside_dapper, name, options.dapper_python, rounds)
-            note = f"RMSE {outcome['rmse']:.3f}, theirs {outcome['their_rmse']:.3f}"
-            yield _race_row(*row, outcome, note)
+        yield _race_row("Lorenz-96 forecast", "torchdiffeq `rk4`", outcome)
     if "ranks" in options.only:
         outcome = in_new_process(ranks.two_ranks, members)
         sizes = [
@@ -66,13 +72,13 @@ def _race_rows(options: argparse.Namespace) -> Iterator[list[Any]]:
             f"median {outcome['ceiling']:.3g}× with no exchange at all; "
             f"bytes a rank sends per cycle: {', '.join(sizes)}"
         )
-        yield _race_row("EnSF-LR analysis, 2 ranks", "1 rank", 1.6, outcome, note)
+        yield _race_row("EnSF-LR analysis, 2 ranks", "1 rank", outcome, note)
 
 
-def _race_row(work: str, beside: str, target: float, outcome: Any, note: str = "") -> list[Any]:
+def _race_row(work: str, beside: str, outcome: Any, note: str = "") -> list[Any]:
     times = [f"{outcome[key]:.3g}" for key in ("cold", "warm", "beside")]
     ratios = [f"{ratio:.3g}×" for ratio in (outcome["beside"] / outcome["warm"], outcome["median"])]
-    return [work, beside, *times, *ratios, f"{target}×", outcome["peak"] >> 20, note]
+    return [work, beside, *times, *ratios, outcome["peak"] >> 20, note]
 
 
 def _scaling_rows(quick: bool) -> Iterator[list[Any]]:

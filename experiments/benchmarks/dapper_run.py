@@ -1,56 +1,24 @@
-"""Time one DAPPER filter on a saved problem. It runs in DAPPER's own environment."""
+"""`sakov2008` as a user of DAPPER would run it. It needs DAPPER's own environment."""
 
-import json
 import sys
-import time
 
+import dapper
 import dapper.da_methods as methods
-import dapper.mods as modelling
-import numpy as np
-from dapper.mods.Lorenz96 import step
+from dapper.mods.Lorenz96.sakov2008 import HMM
 from dapper.tools import progressbar
-from dapper.tools.localization import nd_Id_localization
 
-_BOUND = 30
-
-
-def main(path: str, setting: dict) -> dict[str, float]:
-    progressbar.disable_progbar = True
-    problem = np.load(path)
-    indices, observations, ensemble = problem["indices"], problem["y"], problem["ensemble"]
-    operator = np.arctan if setting["arctan"] else np.asarray
-    steps = round(setting["interval"] / setting["dt"])
-
-    def bounded_step(x: np.ndarray, t: float, dt: float) -> np.ndarray:
-        # With arctan observations the LETKF loses the truth, and would overflow before the end.
-        return step(x.clip(-_BOUND, _BOUND), t, dt)
-
-    model = modelling.HiddenMarkovModel(
-        {"M": 40, "model": bounded_step if setting["arctan"] else step, "noise": 0},
-        {
-            "M": len(indices),
-            "model": lambda x: operator(x[..., indices]),
-            "noise": setting["std"] ** 2,
-            # Pairs of components share an analysis, as in DAPPER's own sakov2008.
-            "localizer": nd_Id_localization((40,), (2,), indices),
-        },
-        modelling.Chronology(setting["dt"], dko=steps, Ko=len(observations) - 1, BurnIn=0),
-        modelling.RV(M=40, func=lambda members: ensemble.copy()),
-    )
-    # DAPPER wants a truth at every model step, but only those at the analyses are scored here.
-    truth = np.vstack([problem["truth"][:1], problem["truth"].repeat(steps, axis=0)])
-    options = {"N": len(ensemble), "infl": setting["inflation"]}
-    if setting["half_width"] is None:
-        method = methods.EnKF("PertObs", **options)
-    else:
-        method = methods.LETKF(
-            loc_rad=setting["half_width"] / 1.82, rot=setting["rotate"], **options
-        )
-    start = time.perf_counter()
-    method.assimilate(model, truth, observations, liveplots=False)
-    elapsed = time.perf_counter() - start
-    return {"seconds": elapsed, "rmse": float(method.stats.err.rms.a[-setting["last"] :].mean())}
-
+# DAPPER's radius is the half-width over 1.82.
+METHODS = {
+    "serial": lambda: methods.SL_EAKF(N=20, infl=1.02, loc_rad=14 / 1.82),
+    "letkf": lambda: methods.LETKF(N=7, rot=True, infl=1.04, loc_rad=4),
+    "enkf": lambda: methods.EnKF("PertObs", N=40, infl=1.06),
+}
 
 if __name__ == "__main__":
-    print(json.dumps(main(sys.argv[1], json.loads(sys.argv[2]))))
+    progressbar.disable_progbar = True
+    dapper.set_seed(1)
+    HMM.tseq.Ko = 999
+    method = METHODS[sys.argv[1]]()
+    method.assimilate(HMM, *HMM.simulate(), liveplots=False)
+    method.stats.average_in_time()
+    print("rmse", method.avrgs.err.rms.a.val)

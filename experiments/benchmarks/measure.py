@@ -73,4 +73,4 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _use_cache(folder: str) -> None:
-    os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
+    os.environ["TORCHINDUCTOR_CACHE_DIR"] = os.environ["ENSF_LR_CACHE"] = folder

@@ -25,6 +25,7 @@ _OPTIONAL_FLAGS = (
     "-march=native -fopenmp-simd",
     "-fopenmp-simd",
 )
+_NUMBERS: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 _REAL = {torch.float32: "float", torch.float64: "double"}
 
 
@@ -123,12 +124,14 @@ def _keep(built: Path, folder: Path, key: str) -> Path:
 
 
 def _as_c(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
-        assert value.is_cpu and value.is_contiguous()
-        return ctypes.c_void_p(value.data_ptr())
+    if value is None:
+        return None
+    if (number := _NUMBERS.get(type(value))) is not None:
+        return number(value)
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous
         return ctypes.c_void_p(value.__array_interface__["data"][0])
-    if isinstance(value, float):
-        return ctypes.c_double(value)
-    return None if value is None else ctypes.c_int64(value)
+    if isinstance(value, torch.Tensor):
+        assert value.is_cpu and value.is_contiguous()
+        return ctypes.c_void_p(value.data_ptr())
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
