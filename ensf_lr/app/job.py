@@ -64,11 +64,12 @@ class Job:
     def record(self) -> dict[str, Any]:
         """Return the config, and digests of the data files and the user's modules that it names."""
         data = self.config["data"]
-        files = {f"data.{key}": self.path(data[key]) for key in DATA_FILES if data[key]}
+        names = {key: data.get(key) for key in DATA_FILES if not isinstance(data.get(key), list)}
+        files = {f"data.{key}": self.path(name) for key, name in names.items() if name}
         for key, target in _targets(self.config):
             if module := self._user_module(target):
                 files[key] = module
-        digests = {key: _digest(path) for key, path in files.items() if path.is_file()}
+        digests = {key: digest_of(path) for key, path in files.items() if path.is_file()}
         return {"config": self.config, "digests": digests}
 
     def _user_module(self, target: str) -> Path | None:
@@ -89,9 +90,12 @@ def _targets(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]
             yield f"{prefix}{key}", str(value)
 
 
-def _digest(path: Path) -> str:
+def digest_of(path: Path) -> str:
     digest = hashlib.sha256()
     with path.open("rb") as file:
         while part := file.read(2**20):
             digest.update(part)
     return digest.hexdigest()[:16]
+
+
+_digest = digest_of

@@ -24,6 +24,19 @@ TINY = [
     "score.after=null",
     "figure=false",
 ]
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format_1"
+FORMAT_1_RUN = (
+    "experiment=sakov2012",
+    "filter=etkf",
+    "filter.rotate=false",
+    "ensemble.size=3",
+    "twin.cycles=70",
+    "twin.interval=0.01",
+    "score.after=null",
+    "dtype=float64",
+    "device=cpu",
+    "figure=false",
+)
 MY_MODULES = '''
 import os
 import signal

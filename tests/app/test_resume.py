@@ -1,6 +1,5 @@
 import shutil
 import signal
-from pathlib import Path
 
 import pytest
 import xarray as xr
@@ -9,23 +8,10 @@ import ensf_lr as da
 from ensf_lr.app.outcome import Interrupted, JobFailed
 from ensf_lr.io.metrics import write_metrics
 from ensf_lr.io.settings import find_settings
-from tests.app.support import TINY, contents, metrics, run, run_here, series
+from tests.app.support import FORMAT_1, FORMAT_1_RUN, TINY, contents, metrics, run, run_here, series
 
 # With 30,000 members a block of series holds two cycles, so a checkpoint falls inside one.
 RUN = (*TINY, "filter._target_=mine.Troubled", "ensemble.size=30000", "dynamics.noise_std=0.1")
-FORMAT_1 = Path(__file__).parents[1] / "data" / "format_1"
-FORMAT_1_RUN = (
-    "experiment=sakov2012",
-    "filter=etkf",
-    "filter.rotate=false",
-    "ensemble.size=3",
-    "twin.cycles=70",
-    "twin.interval=0.01",
-    "score.after=null",
-    "dtype=float64",
-    "device=cpu",
-    "figure=false",
-)
 
 
 @pytest.fixture

@@ -130,6 +130,11 @@ def test_without_a_compiler_the_run_says_so_once_and_goes_on(here):
     [
         ("observation.std=0", "observation.std must be positive"),
         ("observation.indices=[0,3]", "observation.indices is out of range"),
+        ("bounds.w=[0,1]", "unknown key bounds.w; the keys are state, x, y, z"),
+        ("bounds.z=0", "bounds.z must be .lower,upper."),
+        ("bounds.z=[2,1]", "bounds.z must have its lower bound below"),
+        ("smoother.lag=-1", "smoother.lag must be at least 0"),
+        ("inflation.adaptive=1", "inflation.adaptive must be true or false"),
         ("twin.share=25", "twin.share must be at most 1"),
         ("twin.redraw=true", "twin.redraw needs a share"),
         ("twin.dynamics.roh=3", "did you mean twin.dynamics.rho"),

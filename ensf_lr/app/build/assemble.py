@@ -1,5 +1,7 @@
 """From a job to everything that its run needs, checked before the first cycle."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from torch import Tensor, nn
 
 from ensf_lr.app.build.instantiate import blaming, build, call
 from ensf_lr.app.build.modules import build_filter, build_module, build_observation, with_unknowns
-from ensf_lr.app.build.twin import build_twin, check_no_twin
+from ensf_lr.app.build.twin import build_twin
 from ensf_lr.app.folder.stored_truth import StoredTwin
 from ensf_lr.app.job import DATA_FILES, Job
 from ensf_lr.app.launch.ranks import shard_of
@@ -17,10 +19,11 @@ from ensf_lr.cycle.smoothing import Smoother, check_smoother
 from ensf_lr.diagnostics.window import Window
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import check_filter
+from ensf_lr.filters.bounded import Bounded
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.shard import Shard
-from ensf_lr.twin.experiment import draw_start, empty_ensemble, in_float64
+from ensf_lr.twin.experiment import TwinExperiment, draw_start, empty_ensemble, in_float64
 from ensf_lr.twin.starts import ClimatologyStart
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -33,6 +36,7 @@ class Setup(NamedTuple):
         ensemble: This rank's members.
         first_scored: The first cycle that counts towards the scores.
         time_origin: The date at model time 0, if the data had dates.
+        report: For located observations: writes what became of each, and returns more metrics.
     """
 
     model: nn.Module
@@ -45,9 +49,14 @@ class Setup(NamedTuple):
     first_scored: int
     time_origin: str | None
     smoother: Smoother | None
+    report: Callable[[Path, int], dict[str, Any]] | None
 
 
 def assemble(job: Job, device: torch.device) -> Setup:
+    if has_files := any(job.config["data"][key] is not None for key in DATA_FILES):
+        from ensf_lr.app.build import data  # Late: the readers need pandas and xarray.
+
+        job = data.fitted_to_ensemble(job)
     config = job.config
     seed = checks.integer("seed", config["seed"], at_least=0)
     # For a user's module that draws its own numbers, such as a network's first weights.
@@ -58,11 +67,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
     with blaming("score", config["score"]):
         window = Window(**config["score"])
     model = build_module("dynamics", config["dynamics"], job, like)
-    given = None
-    if any(config["data"][key] is not None for key in DATA_FILES):
-        from ensf_lr.app.build import data  # Late: the readers need pandas and xarray.
-
-        given = data.read_members(job)
+    given = data.read_members(job, model) if has_files else None
     members, dim = _ensemble_shape(job, model, given)
     shard = shard_of(members, device)
     with blaming("ensemble.size and dynamics.dim"):
@@ -75,20 +80,25 @@ def assemble(job: Job, device: torch.device) -> Setup:
     start = ClimatologyStart()
     if config["ensemble"]["start"] is not None:
         start = build("ensemble.start", config["ensemble"]["start"], job.overridden)
-    start_time, time_origin = config["data"]["start_time"], None
+
+    def make_twin(job: Job, observe: ObservationModel) -> TwinExperiment:
+        return build_twin(job, model, observe, start, (members, dim), like, shard)
+
     measurements: Measurements
+    start_time: float | None
+    time_origin, report = None, None
     if config["data"]["observations"] is None:
         del ensemble
-        twin = build_twin(job, model, observe, start, (members, dim), like, shard)
+        twin = make_twin(job, observe)
         measurements, ensemble, start_time = StoredTwin(twin), twin.ensemble, 0.0
         if twin.network is not None:
             observe = twin.network.at(0)[1]
     else:
-        check_no_twin(job)
-        observed, truth = data.read_series(job)
-        measurements, observe = data.measurements_from(job, observed, truth, observe, ensemble[:2])
-        time_origin = observed.time_origin
-        if given is None:
+        found = data.observations(job, model, observe, ensemble[:2], make_twin)
+        measurements, observe, start_time, time_origin, report, drawn = found
+        if drawn is not None:
+            ensemble = drawn
+        elif given is None:
             with blaming("ensemble.start", vars(start)):
                 draw_start(start, in_float64(model, device), ensemble, seed, shard)
     if given is not None:
@@ -97,8 +107,11 @@ def assemble(job: Job, device: torch.device) -> Setup:
         first_scored = window.first(measurements.times)
     model, observe, ensemble = with_unknowns(job, model, observe, ensemble, shard.rank)
     method = build_filter(job, model, ensemble)
+    if given is not None and isinstance(method, Bounded):
+        with blaming("data.ensemble"):
+            method.check_members(ensemble)
     parts = model, observe, method, ensemble, shard, measurements
-    return Setup(*parts, start_time, first_scored, time_origin, smoother)
+    return Setup(*parts, start_time, first_scored, time_origin, smoother, report)
 
 
 def _ensemble_shape(job: Job, model: nn.Module, given: np.ndarray | None) -> tuple[int, int]:
@@ -112,8 +125,6 @@ def _ensemble_shape(job: Job, model: nn.Module, given: np.ndarray | None) -> tup
     name, (rows, columns) = config["data"]["ensemble"], given.shape
     if dim not in (None, columns):
         raise InputError(f"{name} has {columns} columns, but the model has {dim} components")
-    if "ensemble.size" in job.overridden and members != rows:
-        raise InputError(f"ensemble.size is {members}, but {name} has {rows} members")
     return checks.integer(f"the number of members in {name}", rows, at_least=2), columns
 
 

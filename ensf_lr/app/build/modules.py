@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.app.build.bounds import limits_of
 from ensf_lr.app.build.instantiate import blaming, build, call
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.estimation import Unknown, add_unknowns
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
+from ensf_lr.filters.bounded import Bounded
 from ensf_lr.filters.inflation import Inflated
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.geometry.coordinates import Coordinates
@@ -56,9 +58,11 @@ def build_filter(job: Job, model: nn.Module, ensemble: Tensor) -> nn.Module:
         _warn_of_lost_width(job, extra["localization"])
     method = build_module("filter", config["filter"], job, ensemble, **extra)
     inflation = {key: value for key, value in config["inflation"].items() if value is not None}
-    if inflation == {"factor": 1, "relaxation": 0}:
-        return method
-    return call("inflation", Inflated, {"filter": method, **inflation})
+    if {"adaptive": False, **inflation} != {"factor": 1, "relaxation": 0, "adaptive": False}:
+        method = call("inflation", Inflated, {"filter": method, **inflation})
+    if (limits := limits_of(config["bounds"], model, ensemble.shape[1])) is not None:
+        method = Bounded(method, *limits).to(ensemble.device)
+    return method
 
 
 def with_unknowns(

@@ -33,7 +33,8 @@ def build_twin(
             f"experiment {config['names']['experiment']} needs data.observations=FILE, or "
             "twin.cycles to simulate some"
         )
-    for key in ("truth", "start_time", "time_unit", "time_origin", "variable"):
+    unused = ["truth", "start_time", "time_unit", "time_origin", "types", "max_quality"]
+    for key in unused + ["variable"] * (config["data"]["ensemble"] is None):
         if config["data"][key] is not None:
             raise InputError(f"data.{key} needs data.observations")
     checks.flag("twin.observe_at_start", twin["observe_at_start"])

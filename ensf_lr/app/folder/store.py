@@ -51,12 +51,14 @@ def store(
     grid = grid if isinstance(grid, Grid) else None
     series = write_result(folder.path / RESULT, blocks, attributes, run.parameters, grid)
     finished = outcome["status"] == "ok"
-    fields = {
+    fields: dict[str, Any] = {
         **(average(series, setup.first_scored) if finished else {}),
         "cycles": len(series["time"]),
         "rejected": int(series["rejected_count"]) if "rejected_count" in series else None,
         "parameters": _estimates(run.parameters, series) if finished else {},
     }
+    if setup.report is not None:
+        fields |= setup.report(folder.path, setup.first_scored)
     metrics = folder.end(**outcome, **fields, seconds=progress.seconds)
     if config["figure"] and job.draw_overview:
         from ensf_lr.plotting.overview import draw_overview  # Late: matplotlib is slow to load.
