@@ -91,7 +91,7 @@ class LocatedSeries:
         if not _shares_coordinates(job, model, grid):
             # Localization then goes by the components that an observation reads.
             network.stencils = network.stencils._replace(positions=np.empty((len(table), 0)))
-        counts = _counted(network.status)
+        counts = counted(network.status)
         if not len(network.compared):
             raise InputError(f"{name} has no observation that can be used: {counts}")
         if (network.status != Status.USED).any():
@@ -155,12 +155,7 @@ class LocatedSeries:
                 if not table.attrs["obs_seq"]["qualities"]:
                     table["Quality Control"] = 0.0
         write_outcomes(folder, table, outcomes)
-        errors = {
-            "assimilated": outcomes.errors(scored & (outcomes.status == Status.USED), values),
-            "withheld": outcomes.errors(scored & (outcomes.status == Status.WITHHELD), values),
-            "truth": None if truth is None else outcomes.errors(scored, truth),
-        }
-        return {"observations": outcomes.counts(), **errors}
+        return {"observations": outcomes.counts(), **outcomes.scores(scored, values, truth)}
 
     def _model(self, rows: np.ndarray) -> ObservationModel:
         """Keep the model while the network stays, so that the filter can keep its plans."""
@@ -213,8 +208,3 @@ def _shares_coordinates(job: Job, model: nn.Module, grid: Grid | None) -> bool:
     if (own := getattr(model, "coordinates", None)) is None:
         return grid is grid_of(model)
     return np.array_equal(own.positions, grid.coordinates.positions, equal_nan=True)
-
-
-def _counted(status: np.ndarray) -> str:
-    found, counts = np.unique(status, return_counts=True)
-    return ", ".join(f"{n:,} {Status(cause).label}" for cause, n in zip(found, counts, strict=True))
