@@ -45,23 +45,23 @@ def _weighted_sums(
     forecast: Tensor, predicted: Tensor, weights: Tensor, reach: Reach | None, shard: Shard
 ) -> Tensor:
     """Return Σ_j ρ_kj |x_k · H_j| w_j / |x_k| for the anomalies x_k of each component."""
-    anomalies = shard.anomalies(forecast).T
-    sums = weights.new_zeros(len(anomalies))
+    mean = shard.mean(forecast)[:, None]
+    sums = weights.new_zeros(len(mean))
 
     def add(columns: Tensor, observed: Tensor, tapered: Tensor) -> None:
-        local = anomalies[columns].double()
+        local = (forecast.T[columns] - mean[columns]).double()
         products = shard.sum(local.flatten(1, 2) @ observed.mT).abs_().view(*columns.shape, -1)
         lengths = shard.sum(local.square().sum(-1)).sqrt_()
         sums[columns] = products.mul_(tapered[:, :, None]).sum(-1) / lengths
 
     if reach is None:
-        everywhere = torch.arange(len(anomalies), device=anomalies.device)
+        everywhere = torch.arange(len(mean), device=mean.device)
     else:
         batches, everywhere = small_tiles(reach, shard.count(forecast), forecast)
         for components, observations, taper, _ in batches:
             add(components, predicted.T[observations], taper * weights[observations][:, None])
     each = max(len(weights), shard.count(forecast))
-    for part in memory.pieces(len(everywhere), each, anomalies.device):
+    for part in memory.pieces(len(everywhere), each, mean.device):
         add(everywhere[None, part, None], predicted.T[None], weights[None, None])
     return sums
 

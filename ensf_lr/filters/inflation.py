@@ -11,6 +11,7 @@ from ensf_lr.filters.adaptive_inflation import adapted
 from ensf_lr.filters.base import Problem, Wrapper, run_filter
 from ensf_lr.filters.bounded import bounded_within
 from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.filters.moments import column_variance
 from ensf_lr.runtime import checks
 
 
@@ -67,7 +68,7 @@ class Inflated(Wrapper):
         if self.factors is not None and self.adaptive:
             factors = factors * self.factors
         if (before := self._forecast_variance) is not None:
-            after = shard.variance((present - mean).double())
+            after = column_variance(present, shard)
             spread = (after > 0) & (before > 0)
             ratio = (torch.where(spread, before, 1.0) / torch.where(spread, after, 1.0)).sqrt()
             factors = factors * (1 + self.relaxation * (ratio - 1))
@@ -80,7 +81,7 @@ class Inflated(Wrapper):
     def _study_forecast(self, problem: Problem, reach: Reach | None) -> None:
         shard, forecast = problem.shard, problem.forecast
         if self.relaxation:
-            self._forecast_variance = shard.variance(shard.anomalies(forecast.double()))
+            self._forecast_variance = column_variance(forecast, shard)
         if not self.adaptive:
             return
         if self.factors is not None and len(self.factors) != forecast.shape[1]:

@@ -1,8 +1,11 @@
 """The monotone map between bounded components and the whole line."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.filters.moments import column_variance
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.shard import Shard
 
@@ -26,8 +29,8 @@ class Line:
     """
 
     def __init__(self, ensemble: Tensor, lower: Tensor, upper: Tensor, shard: Shard) -> None:
-        self._lower, self._upper, self._shard = lower, upper, shard
-        self._ensemble = ensemble = ensemble.clamp(lower, upper)
+        self._ensemble, self._lower, self._upper, self._shard = ensemble, lower, upper, shard
+        self._pieces = memory.pieces(len(lower), 4 * len(ensemble), ensemble.device)
         below, above = lower.isfinite(), upper.isfinite()
         self._logit, self._log = below & above, below ^ above
         self._sign = torch.where(above & ~below, -1.0, 1.0).double()
@@ -37,10 +40,10 @@ class Line:
         # If every member is on the bound, any small length serves.
         least = torch.finfo(ensemble.dtype).tiny ** 0.5
         self._length = self._sign * torch.where(below | above, length.clamp(min=least), 1.0)
-        mean = shard.mean(self._fraction(ensemble, None)).double()
+        totals = [self._fraction(self._forecast(k).double(), k).sum(0) for k in self._pieces]
+        mean = shard.sum(torch.cat(totals)) / shard.count(ensemble)
         self._mean_gaps = torch.stack([mean, 1 - mean]).clamp(min=torch.finfo(ensemble.dtype).eps)
-        self._pieces = memory.pieces(len(lower), 4 * len(ensemble), ensemble.device)
-        self.members = torch.cat([self.to_line(ensemble[:, k], k) for k in self._pieces], 1)
+        self.members = self._in_pieces(lambda k: self.to_line(self._forecast(k), k))
 
     def to_line(self, x: Tensor, components: Columns = None) -> Tensor:
         """Return g(x). `components` are the columns that `x` holds, and broadcast against it."""
@@ -64,17 +67,25 @@ class Line:
 
     def spread(self, std: Tensor) -> Tensor:
         """Return on the line what a standard deviation of each column amounts to."""
-        shard = self._shard
-        given, own = (shard.variance(shard.anomalies(e)) for e in (self._ensemble, self.members))
-        stretched = std * torch.where(given > 0, own / given, 1.0).sqrt()
+        given, own = (column_variance(e, self._shard) for e in (self._ensemble, self.members))
+        stretched = std * torch.where(given > 0, own / given, 1.0).sqrt().to(std)
         return torch.where(self._logit | self._log, stretched.clamp(max=_WIDEST), std)
 
     def back(self, analysis: Tensor) -> Tensor:
         """Return the states that an analysis of `members` stands for."""
-        return torch.cat([self._back(analysis[:, k], k) for k in self._pieces], 1)
+        return self._in_pieces(lambda k: self._back(analysis[:, k], k))
+
+    def _in_pieces(self, columns: Callable[[slice], Tensor]) -> Tensor:
+        result = torch.empty_like(self._ensemble)
+        for k in self._pieces:
+            result[:, k] = columns(k)
+        return result
+
+    def _forecast(self, k: slice) -> Tensor:
+        return self._ensemble[:, k].clamp(self._lower[k], self._upper[k])
 
     def _back(self, analysis: Tensor, k: slice) -> Tensor:
-        forecast, lower, upper = self._ensemble[:, k], self._lower[k], self._upper[k]
+        forecast, lower, upper = self._forecast(k), self._lower[k], self._upper[k]
         states = self.from_line(analysis.double(), k).to(forecast.dtype)
         states = states.clamp(lower.nextafter(upper), upper.nextafter(lower))
         # A member on a bound leaves it smoothly if it is moved inwards, and otherwise stays.
@@ -90,7 +101,7 @@ class Line:
     def _fraction(self, x: Tensor, components: Columns) -> Tensor:
         """How far `x` lies from the first bound, towards the second or the furthest member."""
         k = slice(None) if components is None else components
-        return (x - self._origin[k].to(x.dtype)) / self._length[k].to(x.dtype)
+        return (x - self._origin[k]) / self._length[k]
 
     def _constants(self, components: Columns, dtype: torch.dtype) -> list[Tensor]:
         k = slice(None) if components is None else components

@@ -45,14 +45,17 @@ def local_transform(
     bound = _rounded_up(bound)
     # T(A) = 2 (A − I) / bound − I has its spectrum in [−1, 1].
     scaled, (width, members) = weights * (4 / bound), observed.shape[1:]
-    if members <= _FEW_MEMBERS or (members <= SHARED_PRODUCTS and width >= 4 * members):
+    depth = anomalies.shape[1] // weights.shape[1]
+    # A matrix for each place costs more to make, and less to apply.
+    pays = members * (width + 10 * terms) < 3 * terms * depth * width
+    if members <= _FEW_MEMBERS or (members <= SHARED_PRODUCTS and pays):
         matrices = members**2 * max(weights.shape[1:])
         parts = [
             _by_matrices(anomalies[k], observed[k], innovation[k], scaled[k], bound, terms)
             for k in memory.pieces(len(weights), matrices, weights.device)
         ]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
-    if (depth := anomalies.shape[1] // weights.shape[1]) > 1:
+    if depth > 1:
         scaled = scaled.repeat_interleave(depth, 1)
     if width <= members:
         seen = anomalies.bmm(observed.mT)

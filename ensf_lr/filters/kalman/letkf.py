@@ -11,7 +11,7 @@ from ensf_lr.filters.kalman.etkf import ETKF, global_update
 from ensf_lr.filters.kalman.transform import transform, transform_by_gram, whitened_departures
 from ensf_lr.filters.localization.localization import Localization, checked_localization
 from ensf_lr.filters.localization.tiles import Tiles, small_tiles
-from ensf_lr.runtime import memory
+from ensf_lr.runtime import memory, progress
 
 # One small eigendecomposition costs about as much as this many polynomial terms per row of it.
 _TERMS_PER_ROW = 6
@@ -49,7 +49,7 @@ class LETKF(ETKF):
             traces = [t.weights.double().bmm(squares[t.observations]) for t in tiling.batches]
             bounds = torch.stack([trace.max() for trace in traces]).tolist() if traces else []
             tolerance = torch.finfo(ensemble.dtype).eps
-            for tiles, trace, bound in zip(tiling.batches, traces, bounds, strict=True):
+            for tiles, trace, bound in zip(progress.counted(tiling.batches), traces, bounds, strict=True):
                 columns = tiles.columns(ensemble, copies)
                 members = ensemble.T[columns].double()
                 mean = members.mean(-1, keepdim=True)

@@ -11,6 +11,7 @@ from ensf_lr.filters.base import Problem
 from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.filters.localization.tiles import Tiles, Tiling, one_tile, plan_tiles
 from ensf_lr.filters.regression import require_covariances
+from ensf_lr.runtime import progress
 
 # Up to these sizes, one system for the whole state costs no more than many small ones.
 _FEW_PREDICTORS, _FEW_WEIGHTS = 256, 2**19
@@ -46,7 +47,7 @@ class LocalRegression(NamedTuple):
             return shard.sum(targets @ local.mT)
 
         unplaced = self.tiling.unplaced_columns(ensemble, problem.copies)
-        for k, tiles in enumerate(self.tiling.batches):
+        for k, tiles in enumerate(progress.counted(self.tiling.batches)):
             local, columns = scaled[tiles.observations], tiles.columns(ensemble, problem.copies)
             solution = solve(shard.sum(local @ local.mT) * self.tapers[k], tiles.observations)
             cross = covariance(columns, local).unflatten(1, (tiles.weights.shape[1], -1))
