@@ -35,7 +35,9 @@ def test_dates_gaps_own_members_and_changing_errors_without_a_truth(here):
     members = np.random.default_rng(0).normal(size=(7, 3))
     np.save(here / "members.npy", members)
     files = "data.observations=obs.csv", "data.ensemble=members.npy", "data.time_unit=10d"
-    scores = run_here(here, "experiment=l63", "filter=etkf", *files, "reject_beyond=5")
+    scores = run_here(
+        here, "experiment=l63", "filter=etkf", "figure=false", *files, "reject_beyond=5"
+    )
     stored = series(here / "out")
     assert (scores["rmse"], scores["rejected"]) == (None, 1)
     np.testing.assert_allclose(stored.time, [0, 5 / 240, 0.1])

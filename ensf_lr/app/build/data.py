@@ -113,11 +113,3 @@ def _arranged(
     columns = data_columns.by_name(name, observed.names, components, model)
     values, std = (part if part is None else part[:, columns] for part in parts)
     return values, std, observe
-
-
-def read_series(job: Job) -> Any:  # Until assemble calls `observations`.
-    return _read_series(job, nn.Module()), None
-
-
-def measurements_from(job: Job, _: Any, __: Any, observe: ObservationModel, sample: Tensor) -> Any:
-    return observations(job, nn.Module(), observe, sample, None)[:2]  # type: ignore[arg-type]

@@ -29,6 +29,7 @@ from ensf_lr.io.outcomes import (
     OBSERVATIONS,
     Outcomes,
     Status,
+    counted,
     write_outcomes,
 )
 from ensf_lr.io.results import open_result

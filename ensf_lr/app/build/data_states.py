@@ -23,6 +23,7 @@ from ensf_lr.errors import InputError
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.survey import find_member_dim
 from ensf_lr.io.inputs import TimeSeries, read_truth
+from ensf_lr.io.inputs.arrays import npy_mapped
 from ensf_lr.io.inputs.netcdf import measured, time_variable
 from ensf_lr.io.inputs.netcdf_file import open_netcdf, read_numbers, read_times
 from ensf_lr.io.inputs.readers import read_labelled_ensemble
@@ -58,7 +59,7 @@ def fitted_to_ensemble(job: Job) -> Job:
     return changed(job, "dynamics", dim=facts["size"])
 
 
-def read_members(job: Job, model: Any = None) -> np.ndarray | None:
+def read_members(job: Job, model: nn.Module) -> np.ndarray | None:
     """Return the `(members, state)` of `data.ensemble` that the run is to use."""
     data = job.config["data"]
     if (name := data["ensemble"]) is None:
@@ -66,13 +67,18 @@ def read_members(job: Job, model: Any = None) -> np.ndarray | None:
             raise InputError("data.member_dim needs data.ensemble")
         return None
     path, variable = job.path(name), variable_of(job, "ensemble")
-    members = _gridded_members(job, grid_of(model), variable)
+    source, file_format = identify(path, variable)
+    members = npy_mapped(source) if file_format == "npy" else None
+    if file_format == "netcdf":
+        members = _gridded_members(source, grid_of(model), variable, data["member_dim"])
     if members is None:
         with printing_notes():
             members, labels = read_labelled_ensemble(
                 path, data["decimal"], data["encoding"], variable, data["member_dim"]
             )
         members = members[:, by_name(name, labels, range(members.shape[1]), model)]
+    if (dim := getattr(model, "dim", None)) not in (None, columns := members.shape[1]):
+        raise InputError(f"{name} has {columns} columns, but the model has {dim} components")
     size, rows = checks.integer("ensemble.size", job.config["ensemble"]["size"]), len(members)
     is_typed = "ensemble.size" in job.overridden
     if is_typed and size > rows:
@@ -80,8 +86,8 @@ def read_members(job: Job, model: Any = None) -> np.ndarray | None:
     # DART's file is a stock of members. Any other is the ensemble, whatever a preset's size.
     if size < rows and (is_typed or dart_ensemble(path) is not None):
         note(f"using the first {size} of the {rows} members in {name}")
-        members = members[:size].copy()
-    return np.ascontiguousarray(members)
+        members = members[:size]
+    return members
 
 
 def true_states(
@@ -118,16 +124,16 @@ def true_states(
     return states
 
 
-def _gridded_members(job: Job, grid: Grid | None, variable: str | None) -> np.ndarray | None:
-    data = job.config["data"]
-    source, file_format = identify(job.path(data["ensemble"]))
-    if grid is None or file_format != "netcdf":
+def _gridded_members(
+    source: Source, grid: Grid | None, variable: str | None, member_dim: str | None
+) -> np.ndarray | None:
+    if grid is None:
         return None
     with open_netcdf(source) as dataset:
         if (fields := _fields_in(dataset, grid, variable)) is None:
             return None
-        with blaming(str(data["ensemble"])):
-            along = find_member_dim(dataset[list(fields.values())], data["member_dim"])
+        with blaming(str(source.path)):
+            along = find_member_dim(dataset[list(fields.values())], member_dim)
         if along is None:
             raise source.error("is one state and not an ensemble; see data.member_dim")
         return _packed(dataset, fields, along, grid, source)

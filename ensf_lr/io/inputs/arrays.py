@@ -12,6 +12,8 @@ from ensf_lr.io.inputs.dates import parse_dates
 from ensf_lr.io.inputs.series import Rows
 from ensf_lr.io.inputs.source import Source, option
 
+_VALUES_AT_ONCE = 2**20
+
 
 def npy_rows(source: Source) -> Rows:
     array = npy_matrix(source)
@@ -23,6 +25,26 @@ def npy_matrix(source: Source) -> np.ndarray:
         array = as_float64(_load(file, "the array", source), "the array", source)
     if array.ndim != 2 or array.size == 0:
         raise source.error(f"the array must be 2-D and not empty, but has shape {array.shape}")
+    return array
+
+
+def npy_mapped(source: Source) -> np.ndarray | None:
+    """A finite matrix of floats that loads the rows that are used, as a rank wants its members.
+
+    None for any other content, which `npy_matrix` then reads or refuses.
+    """
+    try:
+        array = np.load(source.path, mmap_mode="c")
+    except (OSError, ValueError, OverflowError):
+        return None
+    if array.dtype not in (np.float32, np.float64) or array.ndim != 2 or not array.size:
+        return None
+    limits.check_shape(array.shape, "the array", source)
+    with source.reading("a .npy file"), source.path.open("rb") as file:
+        file.seek(array.offset)  # Checking through the map would leave it all in memory.
+        while (part := np.fromfile(file, array.dtype, _VALUES_AT_ONCE)).size:
+            if not np.isfinite(part).all():
+                return None
     return array
 
 

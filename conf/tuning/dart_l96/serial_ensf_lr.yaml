@@ -1,0 +1,5 @@
+# @package _global_
+localization:
+  half_width: 8.0
+inflation:
+  factor: 1.02
