@@ -23,12 +23,13 @@ _FILTERS = {
     "particle": ("particle filter", "#777777"),
 }
 _OTHER_COLOUR = "#332288"
-TRUTH = "#000000"
+TRUTH, SECOND = "#000000", "#7B3FE4"
 LINE_STYLES = ("-", "--", ":", "-.")
 
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
+    "axes.titley": 1.0,  # Finding it would take longer than drawing the axes.
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
