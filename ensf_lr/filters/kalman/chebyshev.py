@@ -49,23 +49,24 @@ def local_transform(
     # A matrix for each place costs more to make, and less to apply.
     pays = members * (width + 10 * terms) < 3 * terms * depth * width
     if members <= _FEW_MEMBERS or (members <= SHARED_PRODUCTS and pays):
-        matrices = members**2 * max(weights.shape[1:])
-        parts = [
-            _by_matrices(anomalies[k], observed[k], innovation[k], scaled[k], bound, terms)
-            for k in memory.pieces(len(weights), matrices, weights.device)
-        ]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        parts = memory.pieces(len(weights), members**2 * max(weights.shape[1:]), weights.device)
+        given = anomalies, observed, innovation, scaled
+        if len(parts) == 1:
+            return _by_matrices(*given, bound, terms)
+        return torch.cat(
+            [_by_matrices(anomalies[k], observed[k], innovation[k], scaled[k], bound, terms) for k in parts]
+        )
     if depth > 1:
         scaled = scaled.repeat_interleave(depth, 1)
     if width <= members:
         seen = anomalies.bmm(observed.mT)
         basis = _with_gram(seen, observed.bmm(observed.mT), scaled)
-        coefficients, constant = _divided_coefficients(bound, terms)
+        coefficients, constant = _divided_coefficients(bound, terms, seen.device)
         quotient, inverse = _sums(coefficients, basis, seen)
         root = anomalies.baddbmm(quotient.mul_(scaled), observed, beta=constant, alpha=0.5)
     else:
         basis = _with_products(anomalies, observed, scaled)
-        root, inverse = _sums(_coefficients(bound, terms), basis, anomalies)
+        root, inverse = _sums(_coefficients(bound, terms, weights.device), basis, anomalies)
         inverse = inverse.bmm(observed.mT)
     return root.add_(inverse.mul_(scaled).bmm(innovation[..., None]), alpha=bound / 4)
 
@@ -84,19 +85,25 @@ def _by_matrices(
     doubled = weighted_grams(observed, scaled).flatten(0, 1)
     doubled.diagonal(0, 1, 2).sub_(2)
     rows = x.reshape(len(doubled), -1, x.shape[-1])
-    root, inverse = _sums(_coefficients(bound, terms), _with_matrices(rows, doubled), rows)
+    basis = _with_matrices(rows, doubled)
+    root, inverse = _sums(_coefficients(bound, terms, x.device), basis, rows)
     projected = (scaled * innovation[:, None]).bmm(observed).view(len(rows), -1, 1)
     return root.add_(inverse.bmm(projected), alpha=bound / 4).view_as(x)
 
 
-def _sums(coefficients: np.ndarray, basis: Iterator[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
+def _sums(table: Tensor, basis: Iterator[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
     """Sum two series, holding only as many terms at once as the memory budget allows."""
-    table, both = torch.from_numpy(coefficients).to(like), None
-    for part in memory.pieces(table.shape[1], like.numel(), like.device):
-        terms = torch.stack(list(islice(basis, part.stop - part.start))).flatten(1)
-        both = table[:, part] @ terms if both is None else both.addmm_(table[:, part], terms)
-    assert both is not None
-    return both[0].view_as(like), both[1].view_as(like)
+    parts = memory.pieces(table.shape[1], like.numel(), like.device)
+    first, *others = (table,) if len(parts) == 1 else (table[:, part] for part in parts)
+
+    def next_terms(block: Tensor) -> Tensor:
+        return torch.stack(list(islice(basis, block.shape[1]))).flatten(1)
+
+    both = first @ next_terms(first)
+    for block in others:
+        both.addmm_(block, next_terms(block))
+    root, inverse = both.view(2, *like.shape)
+    return root, inverse
 
 
 def _with_gram(seen: Tensor, gram: Tensor, scaled: Tensor) -> Iterator[Tensor]:
@@ -131,19 +138,22 @@ def _rounded_up(bound: float) -> float:
     return 2 ** (math.ceil(2 * math.log2(max(bound, 1e-3))) / 2)
 
 
-@lru_cache(maxsize=256)
-def _coefficients(bound: float, terms: int) -> np.ndarray:
-    def fit(power: float) -> np.ndarray:
-        return np.polynomial.chebyshev.chebinterpolate(
-            lambda t: (1 + bound * (t + 1) / 2) ** power, terms
-        )
-
-    return np.stack([fit(-0.5), fit(-1.0)])
+def _series(bound: float, terms: int, power: float) -> np.ndarray:
+    return np.polynomial.chebyshev.chebinterpolate(
+        lambda t: (1 + bound * (t + 1) / 2) ** power, terms
+    )
 
 
 @lru_cache(maxsize=256)
-def _divided_coefficients(bound: float, terms: int) -> tuple[np.ndarray, float]:
+def _coefficients(bound: float, terms: int, device: torch.device) -> Tensor:
+    rows = _series(bound, terms, -0.5), _series(bound, terms, -1.0)
+    return torch.from_numpy(np.stack(rows)).to(device)
+
+
+@lru_cache(maxsize=256)
+def _divided_coefficients(bound: float, terms: int, device: torch.device) -> tuple[Tensor, float]:
     """Write the root's series as c + (T + 1) q(T), since q(T) needs only S x. Return q and c."""
-    root, inverse = _coefficients(bound, terms)
+    root, inverse = _series(bound, terms, -0.5), _series(bound, terms, -1.0)
     quotient, remainder = map(np.asarray, np.polynomial.chebyshev.chebdiv(root, [1, 1]))
-    return np.stack([np.pad(quotient, (0, len(root) - len(quotient))), inverse]), remainder[0]
+    rows = np.pad(quotient, (0, len(root) - len(quotient))), inverse
+    return torch.from_numpy(np.stack(rows)).to(device), remainder[0]

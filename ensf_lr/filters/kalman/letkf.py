@@ -47,22 +47,28 @@ class LETKF(ETKF):
             # The trace of a local SᵀS bounds its eigenvalues.
             squares = observed.square().sum(-1, keepdim=True)
             traces = [t.weights.double().bmm(squares[t.observations]) for t in tiling.batches]
-            bounds = torch.stack([trace.max() for trace in traces]).tolist() if traces else []
+            ranges = _read([extreme for trace in traces for extreme in trace.aminmax()])
             tolerance = torch.finfo(ensemble.dtype).eps
-            for tiles, trace, bound in zip(progress.counted(tiling.batches), traces, bounds, strict=True):
+            for number, tiles in enumerate(progress.counted(tiling.batches)):
+                least, bound = ranges[2 * number : 2 * number + 2]
                 columns = tiles.columns(ensemble, copies)
                 members = ensemble.T[columns].double()
                 mean = members.mean(-1, keepdim=True)
                 local = observed[tiles.observations], innovation[tiles.observations]
-                updated = _local_transform(members - mean, *local, tiles, bound, tolerance)
-                # A place that sees nothing keeps its members exactly.
-                both = (values.view(*trace.shape[:2], -1) for values in (members, updated + mean))
-                updated = torch.where(trace == 0, *both).view_as(members)
+                updated = mean + _local_transform(members - mean, *local, tiles, bound, tolerance)
+                if least == 0:  # A place that sees nothing keeps its members exactly.
+                    both = (e.view(*tiles.weights.shape[:2], -1) for e in (members, updated))
+                    updated = torch.where(traces[number] == 0, *both).view_as(members)
                 analysis.T[columns] = updated.to(ensemble.dtype)
             if len(tiling.unplaced):
                 unplaced = tiling.unplaced_columns(ensemble, copies)
                 analysis[:, unplaced] = global_update(ensemble[:, unplaced], observed, innovation)
         return analysis
+
+
+def _read(scalars: list[Tensor]) -> list[float]:
+    """Wait for the device once."""
+    return torch.stack(scalars).tolist() if scalars else []
 
 
 def _local_transform(
