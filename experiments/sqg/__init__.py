@@ -1,0 +1,1 @@
+"""The filters on SQG turbulence: `python -m experiments.sqg`."""

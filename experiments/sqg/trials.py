@@ -1,0 +1,86 @@
+"""Runs of one setting on one seed, which are remembered between sessions of tuning."""
+
+import json
+import math
+import time
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ensf_lr as da
+from ensf_lr.app.build.modules import build_filter
+from experiments.configs import job_of, setup_of
+
+_RECENT, _PATIENCE, _HOPELESS = 10, 20, 1.4
+
+
+class Trials:
+    """The analysis errors of each run so far, in a file with one line a run."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lines = map(json.loads, path.read_text().splitlines()) if path.exists() else []
+        self.errors = {line["overrides"]: line["errors"] for line in lines}
+
+    def run(
+        self, preset: str, seed: int, setting: Sequence[str], rival: list[float]
+    ) -> list[float]:
+        """Return the RMSE of each cycle; infinite once the run has diverged or is hopeless.
+
+        Args:
+            rival: The errors of the best setting so far on this seed, if there is one.
+        """
+        name = " ".join([f"experiment={preset}", f"seed={seed}", *setting])
+        if name not in self.errors:
+            started = time.process_time()
+            self.errors[name], spreads = _run(preset, seed, setting, rival)
+            line = {"overrides": name, "errors": self.errors[name], "spreads": spreads}
+            with self.path.open("a") as file:
+                print(json.dumps(line | {"seconds": time.process_time() - started}), file=file)
+        return self.errors[name]
+
+
+@lru_cache(maxsize=4)
+def _problem(preset: str, seed: int) -> tuple[Any, list[Any]]:
+    _, setup = setup_of(f"experiment={preset}", "~tuning", "filter=etkf", f"seed={seed}")
+    return setup, list(setup.measurements.starting_at(0))
+
+
+def _run(
+    preset: str, seed: int, setting: Sequence[str], rival: list[float]
+) -> tuple[list[float], list[float]]:
+    setup, measurements = _problem(preset, seed)
+    job = job_of(f"experiment={preset}", "~tuning", *setting)
+    method = build_filter(job, setup.model, setup.ensemble)
+    run = da.Assimilation(
+        setup.model, setup.observe, method, setup.ensemble, start_time=0.0, seed=seed
+    )
+    errors, spreads = [], []
+    for measurement in measurements:
+        try:
+            analysis = run.step(measurement.time, measurement.y)
+        except da.DivergenceError:
+            break
+        errors.append(
+            round((analysis.mean(0) - measurement.truth).square().mean().item() ** 0.5, 4)
+        )
+        spreads.append(round(analysis.var(0).mean().item() ** 0.5, 4))
+        if _is_hopeless(errors, rival):
+            break
+    return errors + [math.inf] * (len(measurements) - len(errors)), spreads
+
+
+def _is_hopeless(errors: list[float], rival: list[float]) -> bool:
+    if not rival or len(errors) < _PATIENCE:
+        return False
+    # A rival that is still converging is no yardstick, nor is one that will get worse.
+    recent = slice(len(errors) - _RECENT, len(errors))
+    return np.mean(errors[recent]) > _HOPELESS * max(np.mean(rival[recent]), score(rival))
+
+
+def score(errors: list[float]) -> float:
+    return float(np.mean(errors[len(errors) // 2 :]))

@@ -1,0 +1,117 @@
+"""Give each filter the same number of trials on seeds 100 and up, and rewrite conf/tuning/sqg*."""
+
+import argparse
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+
+from ensf_lr.app.config import CONF
+from experiments.sqg.trials import Trials, score
+
+Setting = dict[str, Any]
+
+WIDTH, DEPTH = "localization.half_width.horizontal", "localization.half_width.level"
+RELAXATION, SHRINKAGE, GUARD = "inflation.relaxation", "filter.shrinkage", "filter.guard"
+PRIOR, CENTER = "filter.eps_beta", "filter.center"
+# The levels are 10 km apart, so DEPTH runs from separate levels to ones that share all.
+LADDERS: dict[str, tuple[Any, ...]] = {
+    WIDTH: (400, 550, 750, 1000, 1250, 1600, 2250, 3000, 4000),
+    RELAXATION: (0.0, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0),
+    DEPTH: (5, 12, 25, 1000),
+    SHRINKAGE: (0.0, 2.0, 4.0, 8.0, 16.0),
+    GUARD: (False, True),
+    PRIOR: (0.025, 0.1, 0.3, 0.9),
+    CENTER: (False, True),
+}
+# The LETKF starts from its published settings.
+STARTS: dict[str, dict[str, Setting]] = {
+    "letkf": {
+        "sqg": {WIDTH: 2250, RELAXATION: 0.9, DEPTH: 12},
+        "sqg_sparse": {WIDTH: 750, RELAXATION: 0.5, DEPTH: 12},
+        "sqg_square": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
+        "sqg_noisy": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
+    },
+    "serial_ensf_lr": {
+        "sqg": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12, SHRINKAGE: 0.0, GUARD: True},
+        "sqg_sparse": {WIDTH: 1600, RELAXATION: 0.5, DEPTH: 12, SHRINKAGE: 4.0, GUARD: False},
+        "sqg_square": {SHRINKAGE: 0.0, WIDTH: 1600, RELAXATION: 0.65, DEPTH: 12, GUARD: False},
+        "sqg_noisy": {SHRINKAGE: 0.0, WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12, GUARD: False},
+    },
+    "ensf_lr": {
+        preset: {PRIOR: 0.3, WIDTH: 1000, RELAXATION: 0.65, DEPTH: 12, CENTER: True}
+        for preset in ("sqg", "sqg_sparse", "sqg_square", "sqg_noisy")
+    },
+}
+SEEDS = {"sqg": [100], "sqg_sparse": [100], "sqg_square": [100, 101], "sqg_noisy": [100]}
+
+
+def overrides_of(option: str, setting: Setting) -> list[str]:
+    rest = dict(setting)
+    widths = f"{{horizontal:{rest.pop(WIDTH)},level:{rest.pop(DEPTH)}}}"
+    others = (f"{key}={value}" for key, value in rest.items())
+    return [f"filter={option}", f"localization.half_width={widths}", *others]
+
+
+def search(trials: Trials, preset: str, option: str) -> Iterator[tuple[Setting, float, Setting]]:
+    """Yield each trial, its score and the best so far. A move is repeated while it helps."""
+    best, rivals = STARTS[option][preset], {seed: [] for seed in SEEDS[preset]}
+    moves = deque((key, step) for key in best for step in (1, -1))
+    setting: Setting | None = best
+    tried, lowest = [], np.inf
+    while setting is not None:
+        overrides = overrides_of(option, setting)
+        errors = {seed: trials.run(preset, seed, overrides, rivals[seed]) for seed in rivals}
+        found = float(np.mean([score(series) for series in errors.values()]))
+        if found < lowest:
+            best, lowest, rivals = setting, found, errors
+        tried.append(setting)
+        yield setting, found, best
+        setting = _next_move(best, moves, tried)
+
+
+def _next_move(
+    best: Setting, moves: deque[tuple[str, int]], tried: list[Setting]
+) -> Setting | None:
+    for _ in range(len(moves)):
+        key, step = moves[0]
+        rung = LADDERS[key].index(best[key]) + step
+        if (
+            0 <= rung < len(LADDERS[key])
+            and (moved := best | {key: LADDERS[key][rung]}) not in tried
+        ):
+            return moved
+        moves.rotate(-1)
+    return None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments.sqg.tune", description=__doc__)
+    parser.add_argument("--presets", nargs="+", choices=SEEDS, default=list(SEEDS))
+    parser.add_argument("--filters", nargs="+", choices=STARTS, default=list(STARTS))
+    parser.add_argument("--trials", type=int, default=8)
+    parser.add_argument("--ledger", type=Path, default=Path("outputs/sqg/trials.jsonl"))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    trials = Trials(options.ledger)
+    for preset in options.presets:
+        for option in options.filters:
+            steps = search(trials, preset, option)
+            for _, (setting, found, best) in zip(range(options.trials), steps, strict=False):
+                print(preset, *overrides_of(option, setting), f"{found:.3f}", flush=True)
+                _write(CONF / "tuning" / preset / f"{option}.yaml", best)
+
+
+def _write(path: Path, setting: Setting) -> None:
+    config = OmegaConf.from_dotlist([f"{key}={value}" for key, value in setting.items()])
+    path.parent.mkdir(exist_ok=True)
+    header = "# @package _global_\n# Written by python -m experiments.sqg.tune\n"
+    path.write_text(header + OmegaConf.to_yaml(config))
+
+
+if __name__ == "__main__":
+    main()
