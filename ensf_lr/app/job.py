@@ -54,6 +54,10 @@ class Job:
             and members * dim <= _SMALL_ENSEMBLE
         )
 
+    def is_packaged(self) -> bool:
+        """Return whether the job runs none of the user's own code."""
+        return all(target.startswith("ensf_lr.") for _, target in _targets(self.config))
+
     def path(self, name: Any) -> Path:
         return Path(self.cwd, Path(str(name)).expanduser())
 

@@ -5,8 +5,8 @@ import signal
 import sys
 
 from ensf_lr.app.console import prepare_console, print_remarks_if
+from ensf_lr.app.launch.nursery import open_nursery
 from ensf_lr.app.launch.startup import importing, leave
-from ensf_lr.app.launch.worker import first_worker
 from ensf_lr.app.outcome import Interrupted
 
 
@@ -32,7 +32,7 @@ def main() -> None:
 
 def _run_command(arguments: list[str]) -> int:
     if {"-m", "--multirun"} & set(arguments) and arguments[0] != "analyse":
-        first_worker().start()  # It imports torch while this process composes the jobs.
+        open_nursery()  # It imports torch while this process composes the jobs.
     with importing():
         from ensf_lr.app.commands.choose import run_command
 

@@ -16,10 +16,11 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from ensf_lr.app.commands.summarize import load_for_summary, summarize_command, summarize_sweep
 from ensf_lr.app.config import CONF, explain, opened
 from ensf_lr.app.launch import dispatch, plan
+from ensf_lr.app.launch.nursery import close_nursery
 from ensf_lr.app.launch.pool import run_jobs
-from ensf_lr.app.launch.worker import first_worker
 from ensf_lr.app.outcome import JobFailed
 from ensf_lr.app.resolvers import register_resolvers
 from ensf_lr.errors import InputError
@@ -42,7 +43,7 @@ class NoteSweepFolder(Callback):
         _sweeps.append(config)
         if plan.is_plain(config):
             raise _PlainSweep(GlobalHydra.instance().config_loader())
-        first_worker().retire()
+        close_nursery()  # Hydra's launcher may change the jobs' environment, or their machine.
 
 
 def run_command(arguments: list[str]) -> int:
@@ -50,8 +51,6 @@ def run_command(arguments: list[str]) -> int:
     primary = "analyse" if arguments[:1] == ["analyse"] else "config"
     try:
         if arguments[:1] == ["summarize"]:
-            from ensf_lr.app.commands.summarize import summarize_command
-
             summarize_command(arguments[1:])
         elif primary == "analyse":
             from ensf_lr.app.commands.analyse import task
@@ -84,12 +83,11 @@ def _run_or_sweep(arguments: list[str]) -> None:
             dispatch.check_not_sharded()
             master = _sweeps[-1]
             jobs = plan.plan_jobs(master, plain.loader)
-            run_jobs(jobs, master.hydra.launcher, plan.save_plan(master))
+            folder, draw = plan.save_plan(master), master.get("figure") is not False
+            run_jobs(jobs, master.hydra.launcher, folder, meanwhile=lambda: load_for_summary(draw))
     finally:
-        first_worker().retire()
+        close_nursery()
         if _sweeps:
-            from ensf_lr.app.commands.summarize import summarize_sweep
-
             master = _sweeps.pop()
             summarize_sweep(Path(master.hydra.sweep.dir).absolute(), master.get("figure", True))
 

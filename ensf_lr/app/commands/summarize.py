@@ -1,10 +1,11 @@
 """The table and figures of a folder of results."""
 
 import argparse
+from importlib import import_module
 from pathlib import Path
 
+from ensf_lr.app.launch.startup import importing
 from ensf_lr.io.metrics import METRICS
-from ensf_lr.io.results import RESULT
 from ensf_lr.io.settings import find_settings
 from ensf_lr.io.summary import summary_table, write_summary
 
@@ -17,6 +18,13 @@ def summarize(folder: Path, draw: bool = True) -> None:
         from ensf_lr.plotting.sweep import draw_sweep  # Late: matplotlib is slow to load.
 
         draw_sweep(folder, settings)
+
+
+def load_for_summary(draw: bool) -> None:
+    """Import what `summarize` will, for a process that has time now."""
+    with importing():
+        for module in ("scipy.special", *(("xarray", "netCDF4", "ensf_lr.plotting.sweep") * draw)):
+            import_module(module)
 
 
 def summarize_sweep(folder: Path, draw: bool) -> None:
@@ -34,6 +42,7 @@ def summarize_command(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     summarize(options.folder)
     if options.overviews:
+        from ensf_lr.io.results import RESULT
         from ensf_lr.plotting.overview import draw_overview
 
         for result in options.folder.rglob(RESULT):

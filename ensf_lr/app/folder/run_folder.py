@@ -36,6 +36,7 @@ class RunFolder:
         self.overwrite = record["config"]["overwrite"] is True
         self.checkpoint, self.journal = path / CHECKPOINT, path / JOURNAL
         self.truth = path / TRUTH
+        self.config_text, self._has_config = _as_yaml(record["config"]), False
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -107,10 +108,12 @@ class RunFolder:
             self.end(status="failed", message=message)
 
     def _write_config(self) -> None:
-        content = {**self.record["config"], "digests": self.record["digests"]}
-        write_text(self.path / CONFIG, as_yaml(content))
+        if not self._has_config:
+            digests = _as_yaml({"digests": self.record["digests"]})
+            write_text(self.path / CONFIG, self.config_text + digests)
+            self._has_config = True
 
 
-def as_yaml(content: dict[str, Any]) -> str:
+def _as_yaml(content: dict[str, Any]) -> str:
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     return yaml.dump(content, Dumper=dumper, sort_keys=False, allow_unicode=True)

@@ -12,7 +12,6 @@ import torch
 import ensf_lr
 from ensf_lr.app.build.assemble import Setup
 from ensf_lr.app.folder.resume import Progress
-from ensf_lr.app.folder.run_folder import as_yaml
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.window import average
@@ -43,7 +42,7 @@ def store(
         "device": str(run.ensemble.device),
         "scored_from": setup.measurements.times[setup.first_scored],
         "time_origin": setup.time_origin,
-        "config": as_yaml(config),
+        "config": folder.config_text,
         "versions": json.dumps(_versions()),
     }
     (folder.path / METRICS).unlink(missing_ok=True)  # It must never describe another result.

@@ -2,24 +2,27 @@
 
 import json
 from collections import deque
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch import slots
 from ensf_lr.app.launch.dispatch import run_and_report, sweep_failure
-from ensf_lr.app.launch.worker import Worker, first_worker
+from ensf_lr.app.launch.nursery import close_nursery
+from ensf_lr.app.launch.worker import Worker
 
 _MOST_OVERVIEWS = 4
-_MOST_UNASKED_WORKERS = 8  # Each holds its own torch, about 300 MiB.
+_MOST_UNASKED_WORKERS = 8  # More would wait for the disk.
 
 
-def run_jobs(jobs: list[Job], launcher: Any, folder: Path) -> None:
+def run_jobs(jobs: list[Job], launcher: Any, folder: Path, meanwhile: Callable[[], None]) -> None:
     """Run all of `jobs`, then raise `JobFailed` if any did.
 
     Args:
         launcher: Hydra's config of it.
+        meanwhile: Work for this process, which would only wait.
     """
     gpus = max(map(slots.count_gpus, {str(job.config["device"]) for job in jobs}))
     parallel = "n_jobs" in launcher
@@ -33,9 +36,8 @@ def run_jobs(jobs: list[Job], launcher: Any, folder: Path) -> None:
         job.show_progress = count == 1 and not parallel
         job.threads = slots.share_of_cores(launcher.n_jobs) if parallel else None
     _choose_overviews(jobs)
-    workers = [first_worker(), *(Worker() for _ in range(min(count, len(jobs)) - 1))]
-    failed = _work_through(jobs, workers, folder / ".slots" if parallel else None)
-    if failed:
+    locks = folder / ".slots" if parallel else None
+    if failed := _work_through(jobs, min(count, len(jobs)), locks, meanwhile):
         raise sweep_failure(min(failed, key=jobs.index))
 
 
@@ -48,35 +50,31 @@ def _choose_overviews(jobs: list[Job]) -> None:
         settings.add(setting)
 
 
-def _work_through(jobs: list[Job], workers: list[Worker], gpu_locks: Path | None) -> list[Job]:
+def _work_through(
+    jobs: list[Job], count: int, gpu_locks: Path | None, meanwhile: Callable[[], None]
+) -> list[Job]:
+    """Return the jobs that failed."""
     waiting, failed = deque(jobs), []
-    idle = set(workers)
+    workers = [Worker() for _ in range(count)]
 
     def work(worker: Worker) -> None:
-        worker.wait_until_ready()  # Until then, the others take the jobs.
-        idle.discard(worker)
         while True:
             try:
                 job = waiting.popleft()
             except IndexError:
-                return
+                return worker.retire()
             if not run_and_report(job, worker, gpu_locks):
                 failed.append(job)
 
-    for worker in workers:
-        worker.start()
-    with ThreadPoolExecutor(len(workers)) as threads:
-        lanes = [threads.submit(work, worker) for worker in workers]
+    with ThreadPoolExecutor(count) as threads:
         try:
-            running = set(lanes)
-            while running:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                for lane in done:
-                    lane.result()
-                for worker in list(idle):  # Nothing is left for those that are still starting.
-                    worker.retire()
+            lanes = [threads.submit(work, worker) for worker in workers]
+            meanwhile()
+            for lane in as_completed(lanes):
+                lane.result()
         finally:
             waiting.clear()
             for worker in workers:
                 worker.retire()
+            close_nursery()
     return failed
