@@ -4,6 +4,7 @@ transport: ode
 bandwidth: null
 guard: true
 guard_penalty: 4.0
+widen: null
 shrinkage: 0.0
 climatological_std: null
 rotate: false

@@ -54,7 +54,10 @@ def local_transform(
         if len(parts) == 1:
             return _by_matrices(*given, bound, terms)
         return torch.cat(
-            [_by_matrices(anomalies[k], observed[k], innovation[k], scaled[k], bound, terms) for k in parts]
+            [
+                _by_matrices(anomalies[k], observed[k], innovation[k], scaled[k], bound, terms)
+                for k in parts
+            ]
         )
     if depth > 1:
         scaled = scaled.repeat_interleave(depth, 1)

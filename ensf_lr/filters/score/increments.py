@@ -8,7 +8,6 @@ from torch import Tensor
 
 BLOCK = 10
 _BLOCKS_PER_WORD = 3
-_IDLE_STEP = (1.0, 0.0, 0.0, 0.0, 0.0)
 
 
 class Block(NamedTuple):
@@ -38,9 +37,11 @@ def blocks(
     """Yield the steps of `table`: `binary` of them with increments of ±1, and then normal ones."""
     if binary:
         idle = -binary % BLOCK
-        padded = torch.cat([table.new_tensor(_IDLE_STEP).expand(idle, -1), table[:binary]])
-        masks = torch.tensor([1 << k for k in range(BLOCK * _BLOCKS_PER_WORD)], dtype=torch.int32)
-        bits = masks.to(z.device).split(BLOCK)
+        filler = table.new_zeros(idle, table.shape[1])
+        filler[:, 0] = 1  # z ← z
+        padded = torch.cat([filler, table[:binary]])
+        places = torch.arange(BLOCK * _BLOCKS_PER_WORD, dtype=torch.int32, device=z.device)
+        bits = (2**places).split(BLOCK)
         # Drawing 64 bits costs little more than drawing 32.
         draws = z.new_empty(-(-z.numel() // 2), dtype=torch.int64)
         words = _laid_out(draws.view(torch.int32)[: z.numel()], z)

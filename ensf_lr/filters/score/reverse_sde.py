@@ -1,5 +1,7 @@
 """The reverse-time SDE: the first step of EnSF and EnSF-LR."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor, nn
 
@@ -99,7 +101,7 @@ class ReverseSDE(nn.Module):
         shield: bool = False,
     ) -> Tensor:
         """Carry `z` from τ = 1 to 0, perhaps in place. Nothing here waits for the device."""
-        table = torch.from_numpy(step_coefficients(self.steps, self.eps_alpha, self.eps_beta)).to(z)
+        table = _table(self.steps, self.eps_alpha, self.eps_beta, z.dtype, z.device)
         clip = z.new_full((), self.score_clip)
         z, prior = memory.long_axis_last(z), memory.long_axis_last(prior)
         graph = needs_graph(prior, likelihood.operator, likelihood.values, likelihood.whitener)
@@ -129,6 +131,14 @@ class ReverseSDE(nn.Module):
                 "N(0, 1) and so visits either sign; define the operator for every real input, or "
                 "use SerialEnSFLR"
             )
+
+
+@lru_cache(maxsize=8)
+def _table(
+    steps: int, eps_alpha: float, eps_beta: float, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    with torch.inference_mode(False):  # A later analysis may need gradients.
+        return torch.from_numpy(step_coefficients(steps, eps_alpha, eps_beta)).to(device, dtype)
 
 
 def _fused(

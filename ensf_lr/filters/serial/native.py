@@ -36,7 +36,7 @@ def native_stage(update: SerialUpdate, plan: Plan) -> Callable[[Stage], None] | 
         *(likelihood.values.double().contiguous(), likelihood.whitener.double().contiguous()),
         None if period is None else period.double().expand(len(sources.inputs)).contiguous(),
         *(constants, constants.shape[1], *noise_constants(likelihood.noise), grid, len(grid)),
-        *(update.cap, update.penalty, update.problem.rounds),
+        *(update.cap, update.penalty, int(update.by_correlation), update.problem.rounds),
         *((None, 0.0) if shrinkage is None else (shrinkage.climate, shrinkage.noise)),
         torch.get_num_threads(),
     )

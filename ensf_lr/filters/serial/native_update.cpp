@@ -21,7 +21,7 @@ struct Analysis {
     int64_t grid_size;
     const real* cap;
     double penalty;
-    int64_t rounds;
+    int64_t by_correlation, rounds;
     const real* climate;
     double shrinkage;
     int64_t threads;
@@ -70,8 +70,7 @@ struct Update : Analysis {
             if (!tabulated) table.data->tabulate(o, Guard(1, 0), 1, grid, grid_size);
             table.data->move(scalar, moved, members);
         }
-        for (int64_t i = 0; i < members; i++)
-            predictor[i] = scalar[i] / (members - 1), increment[i] = moved[i] - scalar[i];
+        for (int64_t i = 0; i < members; i++) increment[i] = moved[i] - scalar[i];
         for_each_neighbour(row, [&](int64_t k, real weight) { regress(k, weight, climate); });
         for (int64_t u = 0; u < unplaced_count; u++) regress(unplaced[u], 1, nullptr);
     }
@@ -95,7 +94,9 @@ struct Update : Analysis {
 #pragma omp simd reduction(+ : squares)
         for (int64_t i = 0; i < members; i++) squares += (s[i] - mean) * (s[i] - mean);
         const double std = sqrt(squares / (members - 1)), scale = 1 / std;
-        SIMD for (int64_t i = 0; i < members; i++) s[i] = (s[i] - mean) * scale;
+        real* const u = predictor;
+        const double each = 1.0 / (members - 1);
+        SIMD for (int64_t i = 0; i < members; i++) s[i] = (s[i] - mean) * scale, u[i] = s[i] * each;
         o = {mean, std, y[j], whitener[j], period ? period[j] : 0, df, power,
              constants + (constant_stride > 1 ? j : 0), constant_stride};
         return std > fabs(mean) * ROUNDING;
@@ -134,15 +135,19 @@ struct Update : Analysis {
     }
 
     void widen(int64_t row, real excess) {
-        for_each_neighbour(row, [&](int64_t k, real weight) { widen_by(k, excess * weight); });
+        for_each_neighbour(row, [&](int64_t k, real weight) {
+            widen_by(k, excess * weight, by_correlation);
+        });
         if (!unplaced_count) return;
         double total = 0;
         for_each_neighbour(row, [&](int64_t, real weight) { total += weight; });
-        for (int64_t u = 0; u < unplaced_count; u++) widen_by(unplaced[u], excess * total / dim);
+        for (int64_t u = 0; u < unplaced_count; u++)
+            widen_by(unplaced[u], excess * total / dim, false);
     }
 
-    void widen_by(int64_t k, real excess) {
+    void widen_by(int64_t k, real excess, bool correlated) {
         const Moments m = moments(k);
+        if (correlated && m.variance > 0) excess *= fabs(m.covariance) / sqrt(m.variance);
         const real room = m.variance > 0 ? at_least<real>(cap[k] / sqrt(m.variance) - 1, 0) : 0;
         const real growth = at_most(excess, room);
         real* x = state + k * members;
@@ -170,12 +175,12 @@ extern "C" void run_stage(
     const int64_t* unplaced, int64_t unplaced_count, const int64_t* corners, const double* shares,
     int64_t corner_count, const double* y, const double* whitener, const double* period,
     const double* constants, int64_t constant_stride, double df, double power, const double* grid,
-    int64_t grid_size, const real* cap, double penalty, int64_t rounds, const real* climate,
-    double shrinkage, int64_t threads) {
+    int64_t grid_size, const real* cap, double penalty, int64_t by_correlation, int64_t rounds,
+    const real* climate, double shrinkage, int64_t threads) {
     const Analysis analysis{row_starts, reach, taper, state, dim, members, unplaced, unplaced_count,
                             corners, shares, corner_count, y, whitener, period, constants,
-                            constant_stride, df, power, grid, grid_size, cap, penalty, rounds,
-                            climate, shrinkage, threads};
+                            constant_stride, df, power, grid, grid_size, cap, penalty,
+                            by_correlation, rounds, climate, shrinkage, threads};
     // The observations of a pass share no component, unless there is one without a position.
     if (threads == 1 || unplaced_count || starts[passes] < 4 * passes) {
         Update update(analysis);

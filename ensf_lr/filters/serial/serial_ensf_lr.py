@@ -36,6 +36,9 @@ class SerialEnSFLR(Filter):
         bandwidth: The kernels' width over the ensemble's, up to 1. Default: Silverman's rule.
         guard: Widen the ensemble where an observation contradicts it.
         guard_penalty: Widening by λ must raise the evidence by λ to this power.
+        widen: What the guard widens: "all" that the observation reaches, or "correlated" for each
+            component in proportion to its correlation with the observed one. That is gentler where
+            one observation reaches hundreds of components.
         shrinkage: How much to distrust weak correlations while a component's spread is near its
             climatological one. About 8 helps a small ensemble to find the truth; 0 is off.
         climatological_std: The spread beyond which the guard does not widen, a scalar or
@@ -59,6 +62,7 @@ class SerialEnSFLR(Filter):
         bandwidth: float | None = None,
         guard: bool = True,
         guard_penalty: float = 4.0,
+        widen: str = "all",
         shrinkage: float = 0.0,
         climatological_std: Any = None,
         rotate: bool = False,
@@ -76,6 +80,7 @@ class SerialEnSFLR(Filter):
         self.bandwidth = bandwidth
         self.guard = checks.flag("guard", guard)
         self.guard_penalty = checks.number("guard_penalty", guard_penalty, at_least=0)
+        self.widen = checks.choice("widen", widen, ("all", "correlated"))
         self.shrinkage = checks.number("shrinkage", shrinkage, at_least=0)
         if climatological_std is not None:
             climatological_std = checks.scale("climatological_std", climatological_std)
@@ -102,6 +107,7 @@ class SerialEnSFLR(Filter):
             Sensor(problem, plan),
             climate if self.guard and problem.round == 0 else None,
             self.guard_penalty,
+            self.widen == "correlated",
             self.prior,
             self.bandwidth,
             self.transport,

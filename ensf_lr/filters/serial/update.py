@@ -30,6 +30,7 @@ class SerialUpdate(NamedTuple):
     sensor: Sensor
     cap: Tensor | None
     penalty: float
+    by_correlation: bool
     prior: str
     bandwidth: float | None
     transport: str
@@ -41,7 +42,8 @@ class SerialUpdate(NamedTuple):
             guard = Guard(scalars.headroom(self.cap), self.penalty)
             # The guard judges by the whole likelihood, of which a round uses only a part.
             if (factors := likelihood.widening(guard, self.problem.rounds)) is not None:
-                self.state.widen(batch, factors, self.cap)
+                along = scalars.standardised if self.by_correlation else None
+                self.state.widen(batch, factors, self.cap, along)
                 scalars, likelihood = self._fit(batch)
         members = scalars.standardised
         prior: GaussianPrior | KernelPrior = GaussianPrior()

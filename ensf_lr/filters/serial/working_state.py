@@ -33,14 +33,21 @@ class WorkingState:
         total = self.shard.sum(anomalies.square().sum(-1, keepdim=True))
         return (total / (self.members - 1)).sqrt()
 
-    def widen(self, batch: Pass, factors: Tensor, cap: Tensor) -> None:
+    def widen(self, batch: Pass, factors: Tensor, cap: Tensor, along: Tensor | None) -> None:
         """Widen component k by 1 + (λ − 1) ρ_k, but not beyond its `cap`.
 
         A component without a position takes the mean of ρ over the state. Otherwise a parameter
         would stay sure of the wrong value that set off the guard.
+
+        Args:
+            along: Standardised scalars. If given, ρ_k is multiplied by |corr(x_k, u)|.
         """
         excess = (factors - 1).to(self.values.dtype)[..., None]
         for part, reach, weights, anomalies in self._neighbourhoods(batch):
+            if along is not None:
+                products = self.shard.sum(anomalies.bmm(along[part, :, None].to(anomalies.dtype)))
+                correlations = products / ((self.members - 1) * self.spread(anomalies))
+                weights = weights * correlations.abs().nan_to_num(0.0, 0.0)
             self._widen_by(excess[part] * weights, reach, anomalies, cap)
         if batch.weights is not None and self.unplaced is not None:
             shares = batch.weights.sum(1, keepdim=True) / len(self.values)

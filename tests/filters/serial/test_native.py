@@ -45,7 +45,7 @@ def both_ways(work, monkeypatch):
     "options",
     [
         {},
-        {"climatological_std": 3, "shrinkage": 8},
+        {"climatological_std": 3, "shrinkage": 8, "widen": "correlated"},
         {
             "climatological_std": 3,
             "localization": da.Localization(ring(8, 3).coordinates.extended(1), 3),

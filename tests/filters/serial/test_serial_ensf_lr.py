@@ -131,3 +131,12 @@ def test_the_rotation_keeps_mean_and_covariance_and_shares_out_a_stray(members):
     torch.testing.assert_close(rotated.mean(0), plain.mean(0))
     torch.testing.assert_close(rotated.T.cov(), plain.T.cov())
     assert rotated[:, 2].abs().max() == pytest.approx(500 if members > 3 else 1000, rel=0.02)
+
+
+def test_the_guard_can_widen_each_component_by_its_correlation():
+    ensemble, observe = 0.1 * correlated(60, 3), da.ObservationModel(indices=[0], std=0.05)
+    mean, spread = ensemble.mean(0), ensemble.std(0)
+    # So far an observation asks for all that the cap allows, which is 4.
+    guarded = da.SerialEnSFLR(climatological_std=4.1 * spread, widen="correlated")
+    widened = mean + (ensemble - mean) * (1 + 3 * ensemble.T.corrcoef()[0].abs())
+    close(guarded(ensemble, [9.0], observe), da.SerialEnSFLR()(widened, [9.0], observe))
