@@ -68,7 +68,7 @@ class Network:
     def measurement(
         self, time: float, rows: np.ndarray, observe: ObservationModel | None = None
     ) -> Measurement:
-        """Return some of the `compared` rows as one time's observations, given their model or not."""
+        """Return some of the `compared` rows as one time's, with their model if it is at hand."""
         if not len(rows):
             return Measurement(time, torch.empty(0))
         return Measurement(

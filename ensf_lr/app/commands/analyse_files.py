@@ -34,7 +34,7 @@ from ensf_lr.io.analysis_files import copy_file, update_file
 from ensf_lr.io.member_files import MemberFiles, find_files
 from ensf_lr.io.outcomes import OBS_SEQ_FINAL, OBSERVATIONS, Outcomes, Status, write_outcomes
 from ensf_lr.observations.operators import Identity
-from ensf_lr.runtime import checks, progress
+from ensf_lr.runtime import checks, memory, progress
 from ensf_lr.runtime.compiler import compilation
 from ensf_lr.runtime.shard import Shard
 
@@ -126,6 +126,7 @@ def _write_members(
     files: MemberFiles, grid: Grid, cycle: Cycle, stage: Path, shard: Shard
 ) -> dict[str, int]:
     """Write this rank's members, and return how many values all ranks had to clip."""
+    memory.make_room_for(cycle.analysis)
     prior, analysis = cycle.forecast.cpu().numpy(), cycle.analysis.cpu().numpy()
     clipped, outputs, is_shared = Counter[str](), files.outputs, len(files.paths) == 1
     for turn in range(shard.ranks if is_shared else 1):  # One file takes one writer at a time.

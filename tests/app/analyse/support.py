@@ -1,0 +1,68 @@
+"""Small ensembles and tables, and `ensf-lr analyse` in this process."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from ensf_lr.app.commands.analyse import analysis_job
+from ensf_lr.app.commands.analyse_files import analyse_files
+from ensf_lr.app.config import CONF, opened
+
+USUAL = ("data.ensemble=prior.nc", "data.observations=obs.csv", "observation.std=0.3")
+
+
+@cache
+def composed(*groups):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return compose("analyse", list(groups))
+
+
+def analyse(folder, *overrides, output="out"):
+    """Composing is most of a small analysis, so only a choice of group goes through Hydra."""
+    groups = [entry for entry in overrides if entry.split("=")[0] in ("filter", "observation")]
+    keys = [*USUAL, "figure=false", "compile=false", *(o for o in overrides if o not in groups)]
+    plain = OmegaConf.create(OmegaConf.to_container(composed(*groups)))
+    config = OmegaConf.merge(plain, OmegaConf.from_dotlist([opened(k).lstrip("+") for k in keys]))
+    return analyse_files(analysis_job(config, overrides, str(folder / output), str(folder)))
+
+
+def sea(members=8):
+    """Temperature at the surface and below it, across the date line, with an island."""
+    rng = np.random.default_rng(0)
+    lat, lon = np.arange(20.0, -21, -10), np.arange(160.0, 211, 10)
+    shape = members, 2, len(lat), len(lon)
+    temp = 15 + rng.normal(size=(members, 1, 1, 1)) + 0.5 * rng.normal(size=shape)
+    temp[..., 1:3, 1:3] = np.nan
+    variables = {
+        "sst": (("lat", "lon", "member"), temp[:, 0].transpose(1, 2, 0) + 1, {"units": "degC"}),
+        "temp": (("member", "depth", "lat", "lon"), temp),
+        "floor": (("lat", "lon"), rng.uniform(size=shape[2:])),
+        "steps": ("member", np.arange(members, dtype="i4")),
+    }
+    depth = "depth", [5.0, 50], {"units": "m", "positive": "down"}
+    return xr.Dataset(variables, {"lat": lat, "lon": lon, "depth": depth}, {"title": "sea"})
+
+
+def buoys(**columns):
+    rows = {
+        "lat": [-15, 12, 18, 5, 60, 0, np.nan],
+        "lon": [-165, 205, 165, 175, 180, 200, 200],
+        "sst": [17, 17.5, 17, 17, 17, np.nan, 17],
+        "use": [True, True, False, True, True, True, True],
+    }
+    return pd.DataFrame(rows | columns)
+
+
+def write_members(folder, prior, name="member_{}.nc"):
+    for k in range(prior.sizes["member"]):
+        path = folder / "members" / name.format(k + 5)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        prior.isel(member=k).to_netcdf(path)
+
+
+def outcomes(folder):
+    return pd.read_csv(folder / "out" / "observations.csv")
