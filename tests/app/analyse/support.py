@@ -50,7 +50,7 @@ def sea(members=8):
 def buoys(**columns):
     rows = {
         "lat": [-15, 12, 18, 5, 60, 0, np.nan],
-        "lon": [-165, 205, 165, 175, 180, 200, 200],
+        "lon": [-165, 205, 195, 175, 180, 200, 200],
         "sst": [17, 17.5, 17, 17, 17, np.nan, 17],
         "use": [True, True, False, True, True, True, True],
     }

@@ -60,7 +60,7 @@ def test_the_command_is_the_python_call_and_accounts_for_every_row(files):
     table = outcomes(files)
     assert ", ".join(table.status) == "used, used, withheld, masked, off grid, missing, no position"
     assert set(table.station) == {"'=1+1"} and table.prior_mean[3:].isna().all()
-    after = expected.sst.interp(lat=18, lon=165).mean().item()
+    after = expected.sst.interp(lat=18, lon=195).mean().item()
     assert table.posterior_mean[2] == pytest.approx(after)
     assert metrics["withheld"]["posterior_rmse"] == pytest.approx(abs(after - 17))
     text = report(metrics, "out")
@@ -125,7 +125,7 @@ def test_many_observations_without_localization_get_a_warning(files):
         (buoys(), "localization.half_width={height: 3}", "height"),
         (buoys(), "data.max_quality=1", "needs a column qc"),
         (buoys(), "data.time=3", "has no times"),
-        (buoys(), "data.ensemble=*.grib", "no file matches"),
+        (buoys(), "data.ensemble=a*.grib", "no file matches"),
         (buoys(), "data.ensemble=null", "needs data.ensemble"),
         (buoys(), "data.member_dim=run", "member_dim is 'run'"),
         (buoys(), "ensemble.size=9", "has 8 members"),
