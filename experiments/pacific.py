@@ -4,7 +4,8 @@ python -m experiments.pacific pacific_sst.nc
 
 The file holds sst(time, lat, lon) from January 1970, as NOAA's Climate Prediction Center gives it
 and the R package STRbook ships it. Every eighth of the first 320 months is a member. Each month
-from 1997 on is a truth, observed with a noise of 0.3 K in 100 sea cells that are drawn anew.
+from 1997 on is a truth, observed with a noise of 0.3 K in 100 random sea cells. The score is the
+RMSE of the ensemble mean over the sea, averaged over the months. Each seed draws other cells.
 """
 
 import argparse
@@ -19,8 +20,8 @@ import ensf_lr as da
 POINTS, NOISE, HALF_WIDTHS = 100, 0.3, (None, 1000, 2000, 4000, 6000)
 
 
-def errors(history: xr.Dataset, seed: int) -> dict[str, list[float]]:
-    """Return, for each setting, the RMSE over the sea in each month."""
+def errors(history: xr.Dataset, seed: int) -> dict[str, float]:
+    """Return, for each setting, the score of one network."""
     prior = history.isel(time=slice(0, 320, 8))
     grid, rng = da.Grid(prior, member_dim="time"), np.random.default_rng(seed)
     ensemble, found = grid.pack(prior), defaultdict(list)
@@ -30,21 +31,24 @@ def errors(history: xr.Dataset, seed: int) -> dict[str, list[float]]:
         )
         for width in HALF_WIDTHS
     }
+    lat, lon = grid.coordinates.positions[rng.choice(grid.size, POINTS, replace=False)].T
+    observe = grid.observe(lat=lat, lon=lon, std=NOISE)
     for truth in grid.pack(history.sel(time=slice("1997", None))):
-        lat, lon = grid.coordinates.positions[rng.choice(grid.size, POINTS, replace=False)].T
-        observe = grid.observe(lat=lat, lon=lon, std=NOISE)
         y = observe(truth) + NOISE * torch.from_numpy(rng.normal(size=POINTS))
         analyses = {name: method(ensemble, y, observe) for name, method in methods.items()}
         for name, members in ({"prior": ensemble} | analyses).items():
             found[name].append(float((members.mean(0) - truth).square().mean().sqrt()))
-    return found
+    return {name: np.mean(months) for name, months in found.items()}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=20)
     options = parser.parse_args()
-    print("| | mean RMSE of a month, K | RMSE of all months, K |\n| --- | --- | --- |")
-    for name, months in errors(xr.load_dataset(options.path), options.seed).items():
-        print(f"| {name} | {np.mean(months):.3f} | {np.sqrt(np.mean(np.square(months))):.3f} |")
+    history = xr.load_dataset(options.path)
+    scores = [errors(history, seed) for seed in range(options.seeds)]
+    print("| half-width | RMSE, K | best and worst network |\n| --- | --- | --- |")
+    for name in scores[0]:
+        each = [score[name] for score in scores]
+        print(f"| {name} | {np.mean(each):.3f} | {min(each):.3f} to {max(each):.3f} |")

@@ -14,7 +14,7 @@ from ensf_lr.geometry.axes import Axis
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.space import Space
-from ensf_lr.geometry.stencils import Stencils, positions_along, stencils_of
+from ensf_lr.geometry.stencils import Stencils, stencils_of
 from ensf_lr.geometry.survey import Survey, find_member_dim, find_variables
 from ensf_lr.geometry.template import Template, as_dataset, is_masked, member_blocks
 from ensf_lr.observations.model import ObservationModel
@@ -127,7 +127,7 @@ class Grid:
         if not self.axes:
             raise InputError(f"{', '.join(self.variables)} has no axes, and so no coordinates")
         parts = [
-            positions_along(self.axes, {k: f.packed(v) for k, v in f.nodes().items()}, f.size)
+            self.space.positions({k: f.packed(v) for k, v in f.nodes().items()}, f.size)
             for f in self.fields.values()
         ]
         periods = [direction.period for direction in self.space.directions.values()]
@@ -203,7 +203,7 @@ class Grid:
             rows = np.flatnonzero(names == name) if names.ndim else np.arange(count)
             own = {key: x[rows] if x.ndim else np.full(len(rows), x) for key, x in numbers.items()}
             start = self.columns(name).start
-            parts.append((rows, stencils_of(self.fields[name], start, own, len(rows), self.axes)))
+            parts.append((rows, stencils_of(self.fields[name], start, own, len(rows), self.space)))
         if len(parts) == 1:
             return parts[0][1]
         return Stencils.gathered(parts, count, len(self.axes))

@@ -112,3 +112,16 @@ class Space:
                 raise InputError(f"the coordinate {name} is given twice, once as {key}")
             found[name] = self.directions[name].numbers(values)
         return found
+
+    def positions(self, known: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """Return `(count, directions)` positions, with NaN along those that are not `known`."""
+        positions = np.full((count, len(self.directions)), np.nan)
+        for column, name in enumerate(self.directions):
+            if name in known:
+                positions[:, column] = known[name]
+        if self.sphere and ("lat" in known) != ("lon" in known):
+            if "lat" in self.aliases and "lon" in self.aliases:
+                positions[:, :2] = np.nan  # A zonal mean is near every place of a whole field.
+            else:  # A lone section lies along the prime meridian or the equator.
+                positions[:, int("lat" in known)] = 0
+        return positions

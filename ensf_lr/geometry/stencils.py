@@ -9,6 +9,7 @@ from torch import nn
 
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.field import Field
+from ensf_lr.geometry.space import Space
 from ensf_lr.observations.located import located
 from ensf_lr.observations.model import ObservationModel
 
@@ -65,7 +66,7 @@ class Stencils(NamedTuple):
 
 
 def stencils_of(
-    field: Field, start: int, points: Mapping[str, np.ndarray], count: int, axes: Sequence[str]
+    field: Field, start: int, points: Mapping[str, np.ndarray], count: int, space: Space
 ) -> Stencils:
     """Interpolate a field whose columns begin at `start`."""
     known, placed = dict(points), np.ones(count, dtype=bool)
@@ -81,20 +82,8 @@ def stencils_of(
         placed &= np.isfinite(known[name])
     finite = {name: np.where(placed, known[name], 0) for name in field.directions}
     columns, weights, inside = field.interpolate(finite, count)
-    positions = positions_along(axes, known, count)
+    positions = space.positions(known, count)
     if "lat" in known:
         inside &= ~(np.abs(known["lat"]) > 90)
     inside &= placed
     return Stencils(columns + start, weights * inside[:, None], positions, placed, inside)
-
-
-def positions_along(axes: Sequence[str], known: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-    """Return `(count, axes)` positions, with NaN along the axes that are not `known`."""
-    positions = np.full((count, len(axes)), np.nan)
-    for column, name in enumerate(axes):
-        if name in known:
-            positions[:, column] = known[name]
-    if "lat" in axes and ("lat" in known) != ("lon" in known):
-        # A section lies along the prime meridian or the equator, so that it has distances.
-        positions[:, axes.index("lon" if "lat" in known else "lat")] = 0
-    return positions

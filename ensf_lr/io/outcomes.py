@@ -100,34 +100,35 @@ def counted(status: np.ndarray) -> str:
 
 def write_outcomes(folder: Path, table: pd.DataFrame, outcomes: Outcomes) -> None:
     """Write observations.csv and, for a table that was read from an obs_seq, obs_seq.final."""
-    _write_table(folder / OBSERVATIONS, table, outcomes)
-    if "obs_seq" in table.attrs:
+    if facts := table.attrs.get("obs_seq"):
+        # What an earlier filter left in the sequence would be taken for this one's.
+        stale = [name for name in table if _EARLIER_RUN.match(name) or name == DART_QUALITY]
+        table = table.drop(columns=stale)
+        table.attrs["obs_seq"] = {
+            key: [name for name in fact if name not in stale] if isinstance(fact, list) else fact
+            for key, fact in facts.items()
+        }
         _write_final(folder / OBS_SEQ_FINAL, table, outcomes)
+        table = table.drop(columns=["group", "type_lines"], errors="ignore")
+    _write_table(folder / OBSERVATIONS, table, outcomes)
 
 
 def _write_table(path: Path, table: pd.DataFrame, outcomes: Outcomes) -> None:
     added = dict(zip(MOMENTS, outcomes.moments, strict=True)) | {"status": _LABELS[outcomes.status]}
-    if "obs_seq" in table.attrs:
-        table = table.drop(columns=["group", "type_lines"], errors="ignore")
     table = table.rename(columns=lambda name: f"input_{name}" if name in added else safe_cell(name))
     for name in table.columns:
-        if table[name].dtype.kind == "O":
-            table[name] = table[name].map(safe_cell)
+        if table[name].dtype.kind in "OmM":  # Few of these cells differ, and each is slow.
+            codes, distinct = pd.factorize(table[name])
+            cells = distinct.map(safe_cell) if distinct.dtype.kind == "O" else distinct.astype(str)
+            table[name] = np.array([*cells, ""], dtype=object)[codes]
     with replacing(path) as draft:
         table.assign(**added).to_csv(draft, index=False, lineterminator="\n")
 
 
 def _write_final(path: Path, table: pd.DataFrame, outcomes: Outcomes) -> None:
-    # What an earlier filter left in the sequence would be taken for this one's.
-    stale = [name for name in table if _EARLIER_RUN.match(name) or name == DART_QUALITY]
     codes = _DART_CODES[outcomes.status]
     codes[(codes <= 1) & np.isnan(outcomes.moments[2])] += 2
     codes[(codes <= 3) & np.isnan(outcomes.moments[0])] = 4
     # DART's diagnostics expect both means before both spreads.
     copies = {MOMENTS[k].replace("_", " ensemble "): outcomes.moments[k] for k in (0, 2, 1, 3)}
-    final = table.drop(columns=stale).assign(**copies, **{DART_QUALITY: codes})
-    final.attrs["obs_seq"] = {
-        key: [name for name in fact if name not in stale] if isinstance(fact, list) else fact
-        for key, fact in table.attrs["obs_seq"].items()
-    }
-    write_obs_seq(path, final)
+    write_obs_seq(path, table.assign(**copies, **{DART_QUALITY: codes}))

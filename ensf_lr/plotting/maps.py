@@ -17,6 +17,7 @@ from ensf_lr.plotting.planes import Plane, plane_of
 _MOST_VARIABLES = 4
 _MOST_OUTLINED = 1500  # With more observations, outlines would hide the field.
 _MARKERS = {Status.USED: "o", Status.WITHHELD: "^", Status.REJECTED: "X"}
+_WIDTH, _ABOVE, _BETWEEN, _BELOW = 4.3, 0.55, 0.4, 0.6  # inches: of a panel, and around the rows
 _MASKED, _LINE = "#d9d9d9", "#0072B2"
 
 
@@ -46,15 +47,20 @@ def draw_maps(path: Path, grid: Grid, moments: np.ndarray, observed: Observed) -
         moments: `(4, state)`: the mean and spread of the prior, and then of the analysis.
     """
     planes = [plane_of(grid, name, observed.component) for name in grid.variables]
+    planes = [plane for plane in planes if plane.components.size > 1] or planes
     planes.sort(key=lambda p: (-len(observed.among(p.components).value), -p.components.size))
     planes = planes[:_MOST_VARIABLES]
-    heights = [2 * (4.4 * plane.shape + 0.55) + 0.3 for plane in planes]
+    heights = [2 * _WIDTH * plane.shape + _ABOVE + _BETWEEN + _BELOW for plane in planes]
     with style.house_style():
-        figure = Figure(figsize=(11, sum(heights) + 0.3))
+        # A layout engine would take longer than a small analysis.
+        figure = Figure(figsize=(2 * _WIDTH + 2.4, sum(heights)), layout="none")
         parts = figure.subfigures(len(planes), squeeze=False, height_ratios=heights)[:, 0]
-        for part, plane in zip(parts, planes, strict=True):
-            part.suptitle(style.plain(plane.title), fontweight="bold")
-            panels = part.subplots(2, 2, sharex=True, sharey=plane.y is not None).ravel()
+        for part, plane, height in zip(parts, planes, heights, strict=True):
+            part.suptitle(style.plain(plane.title), y=1 - 0.1 / height, fontweight="bold")
+            margins = {"left": 0.07, "right": 0.92, "wspace": 0.2, "top": 1 - _ABOVE / height}
+            margins |= {"bottom": _BELOW / height, "hspace": _BETWEEN / (_WIDTH * plane.shape)}
+            is_map = plane.y is not None
+            panels = part.subplots(2, 2, sharex=True, sharey=is_map, gridspec_kw=margins).ravel()
             _draw_variable(panels, plane, moments, observed.among(plane.components))
         marks = [
             Line2D([], [], ls="", marker=marker, mfc="w", mec="k", label=status.label)
@@ -62,7 +68,7 @@ def draw_maps(path: Path, grid: Grid, moments: np.ndarray, observed: Observed) -
             if status in observed.status
         ]
         if marks:
-            parts[-1].legend(handles=marks, loc="outside lower center", ncols=len(marks))
+            figure.legend(handles=marks, loc="lower center", ncols=len(marks), borderaxespad=0)
         style.save(figure, path.with_suffix(""))
 
 
@@ -83,7 +89,7 @@ def _draw_variable(panels: Any, plane: Plane, moments: np.ndarray, seen: Observe
         ("analysis spread", spread, np.nan * seen.value, _scale(spread, False, "magma_r")),
     )
     for axes, (title, values, marks, scale) in zip(panels, contents, strict=True):
-        axes.set_title(title)
+        axes.set_title(style.plain(f"{title} ({plane.units})" if plane.units else title), y=1)
         if plane.y is None:
             _draw_line(axes, plane, values, seen, marks)
         else:
@@ -113,12 +119,12 @@ def _draw_map(
     shown: Any
     if plane.is_mesh:
         axes.set_facecolor(_MASKED)
-        shown = axes.pcolormesh(plane.x, plane.y, values, shading="nearest", **scale)
+        shown = axes.pcolormesh(_corners(plane.x), _corners(plane.y), values, **scale)
     else:
         size = np.clip(4e4 / values.size, 1, 150)
         shown = axes.scatter(plane.x, plane.y, size, values, marker="s", linewidths=0, **scale)
     x, y = plane.place(seen.positions)
-    size, outline = np.clip(4e3 / max(len(x), 1), 1.5, 24), 0.5 * (len(x) <= _MOST_OUTLINED)
+    size, outline = np.clip(2e3 / max(len(x), 1), 0.2, 24), 0.5 * (len(x) <= _MOST_OUTLINED)
     for status, marker in _MARKERS.items():
         rows = seen.status == status
         fill = (
@@ -128,10 +134,14 @@ def _draw_map(
         )
         if rows.any():
             axes.scatter(x[rows], y[rows], size, marker=marker, edgecolors="k", lw=outline, **fill)
-    axes.set_box_aspect(plane.shape)
     axes.yaxis.set_inverted(plane.downward)
     bar = axes.inset_axes((1.02, 0, 0.025, 1))
-    axes.figure.colorbar(shown, cax=bar, label=style.plain(plane.units))
+    axes.figure.colorbar(shown, cax=bar)
+
+
+def _corners(centres: np.ndarray) -> np.ndarray:
+    wider = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (wider[:-1, :-1] + wider[1:, :-1] + wider[:-1, 1:] + wider[1:, 1:]) / 4
 
 
 def _draw_line(

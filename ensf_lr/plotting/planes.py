@@ -68,7 +68,7 @@ def plane_of(grid: Grid, name: str, observed: np.ndarray) -> Plane:
     x, y = (*chart(nodes), None)[:2] if shown else (np.zeros(1), None)
     if y is None:
         order = x.argsort()
-        return Plane(title, units, (labels[0], units), components[order], x[order], None, place)
+        return Plane(title, units, (labels[0], ""), components[order], x[order], None, place)
     for axis in range(x.ndim):  # Axes may be stored in any order, and cut anywhere.
         for values in (x, y):
             line = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)

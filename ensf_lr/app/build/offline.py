@@ -17,7 +17,7 @@ from ensf_lr.app.job import Job
 from ensf_lr.app.launch.gather import from_every_rank
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
-from ensf_lr.filters.base import Filter, Problem, check_filter, run_filter
+from ensf_lr.filters.base import Problem, Wrapper, run_filter
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.io.member_files import MemberFiles
@@ -40,15 +40,8 @@ class Standstill(nn.Module):
         return self.grid.coordinates
 
 
-class WithoutClimate(Filter):
+class WithoutClimate(Wrapper):
     """A filter that is not told the run's climate, since one ensemble says nothing of it."""
-
-    def __init__(self, filter: nn.Module) -> None:
-        super().__init__()
-        self.filter = filter
-
-    def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
-        check_filter(self.filter, ensemble, observe, shard)
 
     def analyse(self, problem: Problem) -> Tensor:
         return run_filter(self.filter, problem._replace(climate_std=None))

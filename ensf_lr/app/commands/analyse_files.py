@@ -21,7 +21,7 @@ from ensf_lr.app.build.data_options import changed, printing_notes
 from ensf_lr.app.build.network import Network, build_network
 from ensf_lr.app.commands.analyse_scores import outcomes_of, scores_of, state_moments
 from ensf_lr.app.folder.analysis_folder import MAPS, AnalysisFolder
-from ensf_lr.app.job import Job, _digest
+from ensf_lr.app.job import Job, digest_of
 from ensf_lr.app.launch import ranks
 from ensf_lr.app.launch.gather import from_every_rank
 from ensf_lr.app.outcome import JobFailed, uninterrupted
@@ -177,7 +177,7 @@ def _outputs(job: Job, files: MemberFiles, network: Network) -> list[Path]:
 def _record(job: Job, files: MemberFiles, shard: Shard) -> dict[str, Any]:
     """Return the config, and digests of all that is read."""
     digests = changed(job, "data", ensemble=None, truth=None).record()["digests"]
-    own = [_digest(path) for path in files.paths[shard.take(len(files.outputs))]]
+    own = [digest_of(path) for path in files.paths[shard.take(len(files.outputs))]]
     every = "".join(digest for part in from_every_rank(own) for digest in part)
     digests["data.ensemble"] = hashlib.sha256(every.encode()).hexdigest()[:16]
     return {"config": job.config, "digests": digests}
