@@ -1,25 +1,42 @@
 """What can be checked of other devices without a GPU, and what needs one."""
 
-import contextlib
-
 import pytest
 import torch
 
 import ensf_lr as da
-from ensf_lr.observations.likelihood import Likelihood
-from ensf_lr.observations.noise import Gaussian
-from tests.support import FILTERS, LOCALIZED, close, correlated, ring, small_twin
+from tests.simulated_device import DEVICE, simulated_device
+from tests.support import FILTERS, LOCALIZED, close, correlated, generator, ring, small_twin
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 ALL = FILTERS | {f"local_{k}": lambda v=v: v(ring(8, 2)) for k, v in LOCALIZED.items()}
-
-
-@pytest.fixture(scope="module")
-def lazy():
-    import torch._lazy.ts_backend
-
-    torch._lazy.ts_backend.init()
-    return torch.device("lazy")
+ALL |= {
+    "ensf": lambda: da.EnSF(steps=5),
+    "ensf_lr": lambda: da.EnSFLR(steps=5),
+    "local_ensf_lr": lambda: da.EnSFLR(steps=5, localization=ring(8, 2)),
+    "centred": lambda: da.EnSFLR(steps=5, center=True),
+    "adaptive": lambda: da.Inflated(da.LETKF(localization=ring(8, 2)), adaptive=True),
+    "bounded": lambda: da.Inflated(da.Bounded(da.EnKF(), -50), 1.02),
+}
+# The most times that a cycle waits for the device, or copies to it.
+WAITS = {
+    "ensf": 10,
+    "ensf_lr": 11,
+    "centred": 11,
+    "local_ensf_lr": 12,
+    "enkf": 4,
+    "enkf_two_step": 5,
+    "local_enkf": 5,
+    "serial": 10,
+    "serial_kernel_sde": 18,
+    "local_serial": 10,
+    "etkf": 5,
+    "letkf": 5,
+    "local_letkf": 7,
+    "particle": 4,
+    "inflated": 5,
+    "adaptive": 9,
+    "bounded": 5,
+}
 
 
 def run_on(device, name, **options):
@@ -29,21 +46,46 @@ def run_on(device, name, **options):
     return da.assimilate(*modules, twin.ensemble.to(device), twin.times, y, truth=truth, **options)
 
 
-@pytest.mark.parametrize("increments", ["binary", "gaussian"])
-def test_the_pseudo_time_loop_never_waits_for_the_device(increments):
-    # The meta device has no values, so reading one is an error.
-    z, vector = torch.empty(6, 2, device="meta"), torch.empty(2, device="meta")
-    likelihood = Likelihood(da.Arctan(), Gaussian(), vector, vector.bool(), vector)
-    sde = da.EnSF(steps=16, increments=increments).sde
-    assert sde.integrate(z, z, likelihood, None, compiled=False).is_meta
+def waits_in_a_cycle(method):
+    model, observe, twin = small_twin(cycles=3)
+    y, truth = twin.simulate()
+    with simulated_device() as waits:
+        modules = (module.to(DEVICE) for module in (model, observe, method))
+        run = da.Assimilation(*modules, twin.ensemble.to(DEVICE))
+        run.step(0.0, y[0], truth=truth[0])
+        waits.clear()
+        run.step(0.02, y[1])
+        counted = waits.copy()
+        assert run.result().ensemble.device == DEVICE
+    return counted
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_no_tensor_strays_to_the_cpu(lazy, name, monkeypatch):
-    # The lazy device cannot take views in inference mode.
-    monkeypatch.setattr(torch, "inference_mode", lambda mode=True: contextlib.nullcontext())
-    result = run_on(lazy, name)
-    assert (result.status, result.ensemble.device.type) == ("ok", "lazy")
+def test_a_cycle_stays_on_the_device_and_seldom_waits_for_it(name):
+    waits = waits_in_a_cycle(ALL[name]())
+    assert 0 < waits.total() <= WAITS[name], dict(waits)
+
+
+@pytest.mark.parametrize("increments", ["binary", "gaussian"])
+def test_the_pseudo_time_loop_never_waits_for_the_device(increments):
+    few, many = (waits_in_a_cycle(da.EnSF(steps=n, increments=increments)) for n in (5, 7))
+    assert few == many
+
+
+@pytest.mark.parametrize("name", LOCALIZED)
+def test_tiles_and_gaps_stay_on_the_device(name):
+    coordinates = da.Coordinates(range(599), period=599).extended(1)
+    method = da.Inflated(LOCALIZED[name](da.Localization(coordinates, 2)), 1.1, 0.2, adaptive=True)
+    ensemble, y = (
+        torch.randn(6, 600).double(),
+        torch.zeros(300).index_fill(0, torch.arange(9), torch.nan),
+    )
+    observe = da.ObservationModel(indices=range(0, 600, 2), std=1.0)
+    expected = method(ensemble, y, observe, generator())
+    method.reset()
+    with simulated_device():
+        analysis = method(ensemble.to(DEVICE), y, observe.to(DEVICE), generator()).cpu()
+    close(analysis, expected, 1e-8)
 
 
 @needs_cuda

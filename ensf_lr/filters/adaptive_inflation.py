@@ -1,20 +1,26 @@
 """Learning a factor of inflation for each component from the innovations."""
 
 import math
+from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from ensf_lr.filters.base import Problem
 from ensf_lr.filters.localization.reach import Reach
-from ensf_lr.filters.localization.tiles import small_tiles
+from ensf_lr.filters.localization.tiles import one_tile, small_tiles
 from ensf_lr.runtime import memory
+from ensf_lr.runtime.native.library import Library, NativeKernel
 from ensf_lr.runtime.shard import Shard
 
 _RATE = 0.01
 _DAMPING = 0.98
 _LARGEST_SURPRISE = 9.0  # One outlier, at more than three standard deviations, counts no more.
 _LARGEST_FACTOR = 2.0
+_FEW_PAIRS, _FEW_PRODUCTS = 2**15, 2**20
+
+_kernel = NativeKernel(Path(__file__).with_suffix(".cpp"))
 
 
 def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Tensor:
@@ -25,6 +31,10 @@ def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Te
     For observation j, s² is the ensemble's variance of H_j, θ² = s² + R_j, and d is the innovation.
     """
     likelihood, shard, forecast = problem.likelihood, problem.shard, problem.forecast
+    pairs = forecast.shape[1] * len(problem.y)
+    small = pairs <= _FEW_PAIRS and pairs * len(forecast) <= _FEW_PRODUCTS and shard.ranks == 1
+    if small and (library := _kernel.load(forecast)) is not None:
+        return _natively(library, factors, problem, reach)
     residuals = likelihood.residual(problem.predicted.double())
     innovation = shard.mean(residuals)
     anomalies = residuals - innovation
@@ -39,6 +49,23 @@ def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Te
     if factors is not None:
         step.add_(factors.to(step).log(), alpha=_DAMPING)
     return step.clamp_(0, math.log(_LARGEST_FACTOR)).exp_()
+
+
+def _natively(
+    library: Library, factors: Tensor | None, problem: Problem, reach: Reach | None
+) -> Tensor:
+    forecast, likelihood, taper = problem.forecast.contiguous(), problem.likelihood, None
+    if reach is not None:
+        whole = partial(one_tile, reach, forecast.dtype, forecast.device)
+        taper = reach.keep(("whole", forecast.dtype), whole).batches[0].weights
+    residuals = likelihood.residual(problem.predicted).to(forecast).contiguous()
+    (members, dim), size = forecast.shape, residuals.shape[1]
+    noise_std = problem.observe.noise_std().to("cpu", torch.float64).expand(size).contiguous()
+    updated = (torch.ones(dim) if factors is None else factors).to("cpu", torch.float64, copy=True)
+    arrays = forecast, residuals, noise_std, likelihood.present.contiguous(), taper
+    constants = _RATE, _DAMPING, _LARGEST_SURPRISE, _LARGEST_FACTOR
+    library.call("adapt", *arrays, members, dim, size, *constants, updated)
+    return updated
 
 
 def _weighted_sums(

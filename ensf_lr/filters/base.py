@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -27,6 +28,7 @@ class Problem(NamedTuple):
             first is the forecast, and only it is observed. The others are from earlier times.
         round, rounds: Under a smoother, the observations are used `rounds` times, and `likelihood`
             is raised to the power 1 / `rounds`. `round` counts from 0.
+        complete: Whether no observation is missing. If known, it saves waiting for a GPU.
     """
 
     ensemble: Tensor
@@ -40,6 +42,14 @@ class Problem(NamedTuple):
     copies: int = 1
     round: int = 0
     rounds: int = 1
+    complete: bool = False
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which observations are not missing, on the host."""
+        if self.complete:
+            return np.ones(len(self.y), dtype=bool)
+        return self.likelihood.present.cpu().numpy()
 
     @property
     def forecast(self) -> Tensor:
@@ -88,11 +98,11 @@ class Filter(nn.Module):
             y = observe.checked_values(y, predicted)
             self.check(ensemble, observe, shard)
             self.check_members(ensemble)
-            if y.isnan().all():
+            if (missing := int(y.isnan().sum())) == len(y):
                 return ensemble.clone()
             likelihood = observe.likelihood(y)
-            problem = Problem(ensemble, predicted, y, observe, likelihood, generator, shard)
-            analysis = self.analyse(problem)
+            given = ensemble, predicted, y, observe, likelihood, generator, shard
+            analysis = self.analyse(Problem(*given, complete=not missing))
         if shard.any(not checks.all_finite(analysis)):
             raise DivergenceError(f"the analysis of {type(self).__name__} is not finite")
         return analysis

@@ -101,7 +101,7 @@ class Inflated(Wrapper):
 
 def _reached(reach: Reach, problem: Problem) -> Tensor | None:
     """Return which components the present observations reach, or None for all."""
-    present, device = problem.likelihood.present.cpu().numpy(), problem.ensemble.device
+    present, device = problem.present, problem.ensemble.device
 
     def build() -> Tensor | None:
         reached = reach.reached(np.flatnonzero(present))

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ensf_lr as da
-from ensf_lr.filters.bounded import Bounded
 from tests.support import FILTERS, LOCALIZED, close, correlated, exact_quantiles, generator, ring
 
 LOWER, UPPER = [0.0, None, 0.0, None, 0.7], [None, 2.0, 1.0, None, np.inf]
@@ -26,9 +25,9 @@ def gaps(x):
 @pytest.mark.parametrize("name", ALL)
 def test_observations_beyond_the_bounds_leave_every_member_inside(name, nesting):
     if nesting == "inflated outside":
-        method = da.Inflated(Bounded(ALL[name](), LOWER, UPPER), 1.5, 0.5)
+        method = da.Inflated(da.Bounded(ALL[name](), LOWER, UPPER), 1.5, 0.5)
     else:
-        method = Bounded(da.Inflated(ALL[name](), 1.5, 0.5), LOWER, UPPER)
+        method = da.Bounded(da.Inflated(ALL[name](), 1.5, 0.5), LOWER, UPPER)
     ensemble, observe = within_bounds().float(), da.ObservationModel(indices=[0, 1, 2], std=0.5)
     analysis = method(ensemble, [-0.5, 2.5, 1.5], observe, generator())
     assert (gaps(analysis) > 0).all()
@@ -40,7 +39,7 @@ def test_observations_beyond_the_bounds_leave_every_member_inside(name, nesting)
 def test_with_a_lognormal_prior_the_serial_filter_gives_the_exact_posterior(y, side):
     levels = (torch.arange(2000, dtype=torch.float64) + 0.5) / 2000
     ensemble = side * torch.special.ndtri(levels).exp()[:, None]
-    method = Bounded(da.SerialEnSFLR(), **{"lower" if side > 0 else "upper": 0})
+    method = da.Bounded(da.SerialEnSFLR(), **{"lower" if side > 0 else "upper": 0})
     analysis = side * method(ensemble, [side * y], da.ObservationModel(std=0.3))[:, 0]
     expected = exact_quantiles(lambda z: -(z**2) / 2 - (np.exp(z) - y) ** 2 / 0.18, levels, -8, 4)
     close(analysis.log()[20:-20], expected[20:-20], 0.01)
@@ -48,7 +47,7 @@ def test_with_a_lognormal_prior_the_serial_filter_gives_the_exact_posterior(y, s
 
 def test_a_filter_of_the_logit_is_what_runs_between_two_bounds():
     z, y = correlated(30, 3), [0.9, 0.2]
-    analysis = Bounded(da.ETKF(), 0, 1)(z.sigmoid(), y, da.ObservationModel(None, [0, 2], 0.1))
+    analysis = da.Bounded(da.ETKF(), 0, 1)(z.sigmoid(), y, da.ObservationModel(None, [0, 2], 0.1))
     observe = da.ObservationModel(torch.nn.Sigmoid(), [0, 2], 0.1)
     close(analysis, da.ETKF()(z, y, observe).sigmoid())
 
@@ -57,13 +56,13 @@ def test_a_filter_of_the_logit_is_what_runs_between_two_bounds():
 def test_without_bounds_nothing_is_transformed(name):
     arguments = correlated(20, 5), [0.3, 1.0], da.ObservationModel(da.Arctan(), [0, 3], 0.4)
     plain = ALL[name]()(*arguments, generator())
-    close(Bounded(ALL[name]())(*arguments, generator()), plain, 1e-9)
+    close(da.Bounded(ALL[name]())(*arguments, generator()), plain, 1e-9)
 
 
 @given(st.sampled_from(list(LOCALIZED)), st.floats(-3, 3), st.floats(-1, 3), st.integers(0, 99))
 def test_members_on_a_bound_are_ordinary_and_what_is_out_of_reach_is_kept(name, wet, y, seed):
     rain = (correlated(20, 12, seed) + wet).clamp(0, 3).float()
-    method = da.Inflated(Bounded(LOCALIZED[name](ring(12, 1.0)), 0, [3, None] * 6), 1.1)
+    method = da.Inflated(da.Bounded(LOCALIZED[name](ring(12, 1.0)), 0, [3, None] * 6), 1.1)
     analysis = method(rain, [y], da.ObservationModel(indices=[1], std=0.3), generator())
     assert torch.equal(analysis[:, 3:], rain[:, 3:])
     assert analysis.min() >= 0
@@ -73,7 +72,7 @@ def test_members_on_a_bound_are_ordinary_and_what_is_out_of_reach_is_kept(name, 
 
 def test_dry_members_follow_an_observation_of_rain_and_stay_dry_without():
     rain, observe = correlated(200, 1).clamp(min=0), da.ObservationModel(std=0.1)
-    wet, dry = (Bounded(da.SerialEnSFLR(), 0)(rain, [y], observe) for y in (2.0, -0.5))
+    wet, dry = (da.Bounded(da.SerialEnSFLR(), 0)(rain, [y], observe) for y in (2.0, -0.5))
     assert (wet - 2).abs().max() < 0.4
     assert dry.max() < 0.2
     assert (dry[rain == 0] < 0.01).all()
@@ -82,12 +81,15 @@ def test_dry_members_follow_an_observation_of_rain_and_stay_dry_without():
 def test_a_regression_far_beyond_the_ensemble_does_not_explode():
     z = correlated(30, 1)
     ensemble, observe = torch.cat([z, z.exp()], 1), da.ObservationModel(indices=[0], std=0.01)
-    analysis = Bounded(da.ETKF(), [None, 0])(ensemble, [50.0], observe)
+    analysis = da.Bounded(da.ETKF(), [None, 0])(ensemble, [50.0], observe)
     assert analysis[:, 1].max() < 51 * ensemble[:, 1].max()
 
 
 def test_gradients_pass_through_the_transform():
-    method, observe = Bounded(da.ETKF(), LOWER, UPPER), da.ObservationModel(indices=[0, 2], std=0.5)
+    method, observe = (
+        da.Bounded(da.ETKF(), LOWER, UPPER),
+        da.ObservationModel(indices=[0, 2], std=0.5),
+    )
     ensemble = within_bounds(4).requires_grad_()
     assert torch.autograd.gradcheck(
         lambda x: method(x, [0.5, 0.3], observe), ensemble, fast_mode=True
@@ -98,7 +100,9 @@ def test_model_noise_may_carry_a_forecast_across_a_bound():
     model, observe = da.from_torch(step=lambda x: x, noise_std=0.5), da.ObservationModel(std=0.3)
     arguments = torch.rand(30, 1), range(10), torch.zeros(10, 1)
     with pytest.warns(UserWarning, match="outside its bounds") as caught:
-        result = da.assimilate(model, observe, Bounded(da.EnKF(), 0), *arguments, keep_members=True)
+        result = da.assimilate(
+            model, observe, da.Bounded(da.EnKF(), 0), *arguments, keep_members=True
+        )
     assert sum("bounds" in str(warning.message) for warning in caught) == 1
     assert (result.status, bool(result.analysis_members.min() >= 0)) == ("ok", True)
 
@@ -116,4 +120,4 @@ def test_model_noise_may_carry_a_forecast_across_a_bound():
 def test_bad_bounds_are_named(bounds, message):
     arguments = torch.arange(4.0).view(2, 2), [0.0, 0.0], da.ObservationModel(std=1.0)
     with pytest.raises(da.InputError, match=message):
-        da.Inflated(Bounded(da.ETKF(), **bounds))(*arguments)
+        da.Inflated(da.Bounded(da.ETKF(), **bounds))(*arguments)

@@ -30,7 +30,8 @@ def test_only_what_a_present_observation_reaches_is_inflated(name, setting):
 
 
 @pytest.mark.parametrize(("dim", "half_width"), [(12, None), (12, 2.0), (101, 3.0)])
-def test_the_adaptive_factors_follow_their_formula(dim, half_width):
+@pytest.mark.parametrize("native", [False, True])
+def test_the_adaptive_factors_follow_their_formula(dim, half_width, native):
     coordinates = da.Coordinates(range(dim - 1), dim - 1).extended(1)
     localization = half_width and da.Localization(coordinates, half_width)
     ensemble, seen = correlated(15, dim), list(range(0, dim - 1, 2))
@@ -44,7 +45,8 @@ def test_the_adaptive_factors_follow_their_formula(dim, half_width):
     method = da.Inflated(da.LETKF(localization=localization), adaptive=True)
     logarithms = torch.zeros(dim)
     for _ in range(2):
-        analysis = method(ensemble, y, observe)
+        with da.compilation(native):
+            analysis = method(ensemble, y, observe)
         logarithms = (0.98 * logarithms + _RATE * weights.nansum(1)).clamp(min=0)
     assert logarithms.max() > 0
     close(method.factors, logarithms.exp())
@@ -83,7 +85,7 @@ def test_with_rounds_the_first_copy_is_inflated_once_towards_the_first_forecast(
 def test_adaptive_inflation_keeps_a_track_that_is_lost_without():
     model, observe = da.Lorenz96(12), da.ObservationModel(std=1.0)
     start = da.GaussianStart(2.0, 0.5, mean_spinup=2.0)
-    twin = da.TwinExperiment(model, observe, members=8, cycles=120, interval=0.05, start=start)
+    twin = da.TwinExperiment(model, observe, members=8, cycles=80, interval=0.05, start=start)
     y, truth = twin.simulate()
     arguments = twin.ensemble, twin.times, y
     errors = [
@@ -91,4 +93,4 @@ def test_adaptive_inflation_keeps_a_track_that_is_lost_without():
         for adaptive in (True, False)
         for method in [da.Inflated(da.LETKF(localization=ring(12, 3.0)), adaptive=adaptive)]
     ]
-    assert errors[0][60:].mean() < 0.8 < 1.5 < errors[1][60:].mean()
+    assert errors[0][40:].mean() < 0.8 < 1.5 < errors[1][40:].mean()

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +18,7 @@ from ensf_lr.runtime import checks
 # The SDE starts at 0, which leaves a bias of up to 0.8% of the forecast's mean. From here on, that
 # is more than the sampler's own noise.
 _FAR_FROM_ZERO = 30.0
+_LOOK_EVERY = 16  # analyses on a GPU, which must be waited for
 
 
 class EnSF(Filter):
@@ -57,7 +57,7 @@ class EnSF(Filter):
         self._reaches = ReachCache(stated=False)
         self._apart: Localization | None = None
         self._kept: tuple[Any, Inputs] | None = None
-        self._warned = False
+        self._warned, self._analyses = False, 0
 
     def reach(self, problem: Problem) -> Reach | None:
         """An observation reaches the components that it reads, and no others."""
@@ -85,10 +85,11 @@ class EnSF(Filter):
 
     def _inputs(self, problem: Problem) -> Inputs:
         ensemble, footprint = problem.ensemble, problem.observe.footprint(problem.ensemble)
-        read = footprint.inputs_read(problem.likelihood.present)
-        if not footprint.pointwise:  # Each rank has probed with its own members.
-            read = problem.shard.max(read.byte()).bool()
-        marks: np.ndarray = read.cpu().numpy()
+        marks = problem.present if footprint.pointwise else footprint.reads.T @ problem.present
+        if problem.shard.ranks > 1 and not footprint.pointwise:
+            # Each rank has probed with its own members.
+            own = torch.from_numpy(marks).to(ensemble.device, torch.uint8)
+            marks = problem.shard.max(own).bool().cpu().numpy()
         key = footprint, marks.tobytes(), ensemble.device
         if self._kept is None or self._kept[0] != key:
             with torch.inference_mode(False):
@@ -96,6 +97,9 @@ class EnSF(Filter):
         return self._kept[1]
 
     def _warn_of_bias(self, prior: Tensor, inputs: Inputs) -> None:
+        self._analyses += 1
+        if not prior.is_cpu and self._analyses % _LOOK_EVERY != 1:
+            return
         read = slice(None) if inputs.read is None else inputs.read
         mean = prior.detach().mean(0)[read]
         if not (far := mean.abs() > _FAR_FROM_ZERO).any():
