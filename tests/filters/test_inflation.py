@@ -85,7 +85,7 @@ def test_with_rounds_the_first_copy_is_inflated_once_towards_the_first_forecast(
 def test_adaptive_inflation_keeps_a_track_that_is_lost_without():
     model, observe = da.Lorenz96(12), da.ObservationModel(std=1.0)
     start = da.GaussianStart(2.0, 0.5, mean_spinup=2.0)
-    twin = da.TwinExperiment(model, observe, members=8, cycles=80, interval=0.05, start=start)
+    twin = da.TwinExperiment(model, observe, members=8, cycles=120, interval=0.05, start=start)
     y, truth = twin.simulate()
     arguments = twin.ensemble, twin.times, y
     errors = [
@@ -93,4 +93,4 @@ def test_adaptive_inflation_keeps_a_track_that_is_lost_without():
         for adaptive in (True, False)
         for method in [da.Inflated(da.LETKF(localization=ring(12, 3.0)), adaptive=adaptive)]
     ]
-    assert errors[0][40:].mean() < 0.8 < 1.5 < errors[1][40:].mean()
+    assert errors[0][60:].mean() < 0.8 < 1.5 < errors[1][60:].mean()
