@@ -215,7 +215,7 @@ class Assimilation:
         del start  # Scoring needs the room.
         analysis, truth = cycle.analysis, measurement.truth
         self.latest = cycle = cycle._replace(
-            truth=None if truth is None else truth.to(analysis),
+            truth=None if truth is None else truth.to(analysis, non_blocking=truth.is_cpu),
             keep_members=self.keep_members is None or number in self.keep_members,
             factors=notes.inflation_factors(self._inflation, analysis),
         )

@@ -1,5 +1,6 @@
 """What the record of a cycle holds beyond its ensembles and observations."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,7 +33,7 @@ def with_network(
     table = {name: values.clone() for name, values in given.items() if values is not None}
     if not table and measurement.observe is None and history.fits("observation", size):
         return cycle._replace(observe=observe, components=components)
-    if size == len(components) and is_known_pointwise(observe.operator):
+    if is_known_pointwise(observe.operator):
         table["component"] = components
     if observe.positions is not None and size:
         positions = checks.tensor("positions", observe.positions).detach()
@@ -43,6 +44,13 @@ def with_network(
         with on_all_ranks(shard, posterior.device):
             posterior = screening.posterior(observe, cycle.analysis, cycle.y, shard)
     return cycle._replace(observe=observe, components=components, table=table, posterior=posterior)
+
+
+def observed_components(observe: ObservationModel | None, ensemble: Tensor) -> np.ndarray | None:
+    """Return the component that each observation reads, if the operator's class tells."""
+    if observe is None or not is_known_pointwise(observe.operator):
+        return None
+    return observe.components(ensemble).cpu().numpy()
 
 
 def adaptive_inflation(filter: nn.Module) -> Inflated | None:

@@ -1,15 +1,17 @@
 """Comparing a forecast with a time's observations, and deciding which to assimilate."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ensf_lr.cycle.failures import apply_operator, first_member
+from ensf_lr.cycle.failures import apply_operator, first_member, require_finite
+from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.observations.angles import on_one_branch
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import checks
+from ensf_lr.observations.operators import Interpolated, is_known_pointwise
 from ensf_lr.runtime.shard import Shard
 
 
@@ -19,40 +21,43 @@ class Offer(NamedTuple):
     Attributes:
         y: All of them, NaN where missing.
         usable: The same, with NaN also for those that are withheld.
-        any_usable: Whether one is left. It is found on the host, so that a GPU need not wait.
+        left: How many are usable. It is found on the host, so that a GPU need not be waited for.
     """
 
     y: Tensor
     usable: Tensor
-    any_usable: bool
+    left: int
 
 
-def checked_offer(
-    observe: ObservationModel, y: Tensor, withheld: Tensor | None, predicted: Tensor
-) -> Offer:
-    on_host = torch.empty((0, predicted.shape[1]), dtype=predicted.dtype, device="cpu")
-    y = observe.checked_values(y, on_host)
-    usable = y if withheld is None else y.masked_fill(withheld.cpu(), torch.nan)
-    any_usable = not np.isnan(usable.detach().numpy()).all()
-    if predicted.is_cpu:
-        return Offer(y, usable, any_usable)
-    moved = y.to(predicted.device)
-    return Offer(moved, moved if usable is y else usable.to(moved.device), any_usable)
+class Prediction(NamedTuple):
+    """H of a forecast. Angles lie together, near their observations.
 
-
-def settled(
-    observe: ObservationModel, ensemble: Tensor, raw: Tensor, offer: Offer, shard: Shard
-) -> tuple[Tensor, Tensor]:
-    """Return `raw`, H of the members, as a filter needs it and as it is recorded.
-
-    Where H is undefined at an observation that is not used, the first has zeros and the second NaN.
+    Attributes:
+        usable: For the filter, with zeros where H is undefined at an observation that is not used.
+        recorded: With NaN there.
     """
-    if checks.all_finite(raw):
+
+    usable: Tensor
+    recorded: Tensor
+
+
+def compare(
+    observe: ObservationModel, forecast: Tensor, name: str, measurement: Measurement, shard: Shard
+) -> tuple[Prediction, Offer]:
+    """Check a forecast, which messages call `name`, and set it beside the observations."""
+    operator = observe.operator
+    ours = is_known_pointwise(operator.operator if type(operator) is Interpolated else operator)
+    if not ours:  # Ours come to no harm from NaN, so for them one check serves both.
+        require_finite(name, forecast, shard)
+    raw = apply_operator(observe, forecast, shard)
+    offer = _offer(observe, measurement, raw)
+    if math.isfinite(raw.detach().sum() + (forecast.detach().sum() if ours else 0)):
         predicted = _unwrapped(observe, raw, offer.y)
-        return predicted, predicted
-    predicted = observe.predict(ensemble, offer.usable, first_member(ensemble, shard))
+        return Prediction(predicted, predicted), offer
+    require_finite(name, forecast, shard)
+    predicted = observe.predict(forecast, offer.usable, first_member(forecast, shard))
     predicted = _unwrapped(observe, predicted, offer.y)
-    return predicted, predicted.masked_fill(~raw.isfinite().all(0), torch.nan)
+    return Prediction(predicted, predicted.masked_fill(~raw.isfinite().all(0), torch.nan)), offer
 
 
 def posterior(observe: ObservationModel, analysis: Tensor, y: Tensor, shard: Shard) -> Tensor:
@@ -61,13 +66,28 @@ def posterior(observe: ObservationModel, analysis: Tensor, y: Tensor, shard: Sha
     return _unwrapped(observe, values.nan_to_num(torch.nan, torch.nan, torch.nan), y)
 
 
-def gross_errors(
-    y: Tensor, predicted: Tensor, noise_std: Tensor, threshold: float, shard: Shard
-) -> Tensor:
-    """Return which observations lie over `threshold` standard deviations from their forecast."""
+def without_gross_errors(
+    offer: Offer, predicted: Tensor, noise_std: Tensor, threshold: float, shard: Shard
+) -> tuple[Offer, Tensor]:
+    """Reject what lies over `threshold` standard deviations from its forecast, and say which."""
     mean = shard.mean(predicted)
     variance = shard.variance(predicted - mean) + noise_std.to(mean).square()
-    return (y - mean).abs() > threshold * variance.sqrt()
+    rejected = (offer.usable - mean).abs() > threshold * variance.sqrt()
+    usable = offer.usable.masked_fill(rejected, torch.nan)
+    return Offer(offer.y, usable, offer.left - int(rejected.sum())), rejected
+
+
+def _offer(observe: ObservationModel, measurement: Measurement, predicted: Tensor) -> Offer:
+    size = predicted.shape[1]
+    on_host = predicted if predicted.is_cpu else predicted.new_empty((0, size), device="cpu")
+    y = observe.checked_values(measurement.y, on_host)
+    withheld = measurement.withheld
+    usable = y if withheld is None else y.masked_fill(withheld.cpu(), torch.nan)
+    left = int(np.count_nonzero(np.isfinite(usable.detach().numpy())))
+    if predicted.is_cpu:
+        return Offer(y, usable, left)
+    y, usable = torch.stack([y, usable]).to(predicted.device, non_blocking=True)
+    return Offer(y, usable, left)
 
 
 def _unwrapped(observe: ObservationModel, predicted: Tensor, y: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ensf_lr.cycle import screening
 from ensf_lr.cycle.climate import Climate
-from ensf_lr.cycle.failures import apply_operator, on_all_ranks, require_finite
+from ensf_lr.cycle.failures import on_all_ranks, require_finite
 from ensf_lr.cycle.forecasting import constrained, without_noise
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.diagnostics.recorder import Cycle
@@ -71,30 +71,31 @@ class Stepper:
             self.check_repeatable(start, span)
         with on_all_ranks(shard, start.device):
             forecast = start if span is None else self._forecast(self.model, start, span)
-            if observe is not None:
-                raw = apply_operator(observe, forecast, shard)
-                offer = screening.checked_offer(observe, measurement.y, measurement.withheld, raw)
-                predicted, recorded = screening.settled(observe, forecast, raw, offer, shard)
+            if observe is None:
+                require_finite("the forecast", forecast, shard)
+            else:
+                seen = screening.compare(observe, forecast, "the forecast", measurement, shard)
         climate = self.climate.after(forecast, shard)
         if observe is None:
             self.climate = climate
             return Cycle.unobserved(time, forecast), earlier
 
         noise_std = observe.noise_std().to(start.device, torch.float64, copy=True)
+        (predicted, recorded), offer = seen
         rejected = None
         if reject_beyond is not None:
-            usable = offer.usable
-            rejected = screening.gross_errors(usable, predicted, noise_std, reject_beyond, shard)
-            usable = usable.masked_fill(rejected, torch.nan)
-            offer = screening.Offer(offer.y, usable, not usable.isnan().all())
+            limits = noise_std, reject_beyond, shard
+            offer, rejected = screening.without_gross_errors(offer, predicted, *limits)
         analysis = forecast
-        if offer.any_usable:
-            seen = forecast, predicted, offer.usable, observe, observe.likelihood(offer.usable)
-            problem = Problem(*seen, self._generators["filter"], shard, climate.std)
+        if offer.left:
+            given = forecast, predicted, offer.usable, observe, observe.likelihood(offer.usable)
+            context = self._generators["filter"], shard, climate.std
+            problem = Problem(*given, *context, complete=offer.left == offer.y.numel())
             if span is None or self.rounds == 1:
                 analysis, *earlier = self._analyse(problem, earlier)
             else:
-                analysis, *updated = self._in_rounds(problem, earlier or [start], span, offer)
+                used = measurement if rejected is None else Measurement(time, offer.usable.cpu())
+                analysis, *updated = self._in_rounds(problem, earlier or [start], span, used)
                 earlier = updated[: len(earlier)]
         self.climate = climate
         return Cycle(time, forecast, analysis, recorded, offer.y, noise_std, rejected), earlier
@@ -131,13 +132,9 @@ class Stepper:
             generator.set_state(state["generators"][name])
         self.climate = Climate(**state["climate"])
 
-    def _forecast(
-        self, model: nn.Module, start: Tensor, span: Span, name: str = "the forecast"
-    ) -> Tensor:
+    def _forecast(self, model: nn.Module, start: Tensor, span: Span) -> Tensor:
         memory.make_room_for(start)
-        forecast = forecast_with(model, start, *span, self._generators["model"])
-        require_finite(name, forecast, self.shard)
-        return forecast
+        return forecast_with(model, start, *span, self._generators["model"])
 
     def _analyse(self, problem: Problem, others: Sequence[Tensor]) -> list[Tensor]:
         """Return the analysis of the forecast and of `others`, which lie beside it meanwhile."""
@@ -158,31 +155,31 @@ class Stepper:
         return [constrained(self.model, part.contiguous()) for part in parts]
 
     def _in_rounds(
-        self, problem: Problem, earlier: Sequence[Tensor], span: Span, offer: screening.Offer
+        self, problem: Problem, earlier: Sequence[Tensor], span: Span, used: Measurement
     ) -> list[Tensor]:
         """Analyse `rounds` times, forecasting again from `earlier[0]` between them.
 
         A member's model noise is its forecast minus the forecast without noise. The latter lies
         beside the others, so each member keeps its noise, and each round updates it.
         """
-        model, observe, device = without_noise(self.model), problem.observe, offer.y.device
+        model, observe, device = without_noise(self.model), problem.observe, problem.y.device
         likelihood = problem.likelihood.tempered(1 / self.rounds)
         problem = problem._replace(likelihood=likelihood, rounds=self.rounds)
         noiseless = []
         if model is not self.model:
             with on_all_ranks(self.shard, device):
-                noiseless = [self._forecast(model, earlier[0], span, "the forecast without noise")]
+                noiseless = [self._forecast(model, earlier[0], span)]
+                require_finite("the forecast without noise", noiseless[0], self.shard)
         count = len(earlier)
         analysis, *others = self._analyse(problem, [*earlier, *noiseless])
         for number in range(1, self.rounds):
             with on_all_ranks(self.shard, device):
                 name = f"the forecast of round {number + 1}"
-                forecast = self._forecast(model, others[0], span, name)
+                forecast = self._forecast(model, others[0], span)
                 if noiseless:
                     noise, others[-1] = analysis - others[-1], forecast
                     forecast = constrained(model, forecast + noise)
-                raw = apply_operator(observe, forecast, self.shard)
-                predicted = screening.settled(observe, forecast, raw, offer, self.shard)[0]
+                predicted = screening.compare(observe, forecast, name, used, self.shard)[0].usable
             problem = problem._replace(ensemble=forecast, predicted=predicted, round=number)
             analysis, *others = self._analyse(problem, others)
         return [analysis, *others[:count]]

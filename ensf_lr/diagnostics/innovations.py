@@ -25,7 +25,8 @@ class LostTruthMonitor:
                 continue
             self.recent = [*self.recent[1 - _WINDOW :], ratio]
             median = statistics.median_low(self.recent)
-            if len(self.recent) == _WINDOW and median > _LOST_RATIO:
+            # A run that starts far from the truth, and has found it by now, has lost nothing.
+            if len(self.recent) == _WINDOW and min(median, ratio) > _LOST_RATIO:
                 self.lost_at = cycle
                 warnings.warn(
                     f"the filter has probably lost the truth by cycle {cycle}: squared "

@@ -59,6 +59,11 @@ class ResultWriter:
         if rejected:
             self.summary["rejected_count"] = np.array(sum(rejected))
 
+    def label_observations(self, components: np.ndarray) -> None:
+        if "observation" in self.dataset.dimensions:
+            variable = self._add("observation_component", ("observation",), components)
+            variable.long_name = "state component that is observed"
+
     def describe(self, attributes: Mapping[str, Any]) -> None:
         """Add the coordinates and the attributes."""
         dataset = self.dataset

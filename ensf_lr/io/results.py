@@ -24,11 +24,13 @@ def write_result(
     attributes: Mapping[str, Any],
     parameters: Sequence[str] = (),
     grid: Any = None,
+    observed: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """Write blocks of series one after another, holding only a few megabytes in memory.
 
     Args:
         grid: The model's `Grid`, whose fields then get their own dimensions.
+        observed: The component of each observation of a fixed network, if each has one.
 
     Returns:
         The series that have a number or a few for each cycle, and `rejected_count` if the blocks
@@ -38,6 +40,8 @@ def write_result(
 
     with replacing(path) as draft, ResultWriter(draft, parameters, grid) as writer:
         writer.write(blocks)
+        if observed is not None:
+            writer.label_observations(observed)
         writer.describe({name: value for name, value in attributes.items() if value is not None})
     return writer.summary
 

@@ -7,7 +7,6 @@ import torch
 from torch import nn
 
 import ensf_lr as da
-from ensf_lr.runtime.shard import Shard
 from tests.support import close, correlated, generator
 
 STILL = da.from_torch(step=lambda x: x)
@@ -84,22 +83,12 @@ def test_an_operator_that_fails_leaves_the_cycles_so_far(operator, message):
         da.assimilate(*arguments, da.ETKF(), prior - 3, range(6), torch.ones(6, 2))
 
 
-class SecondHalf(Shard):
-    """The second of two ranks, beside one that adds nothing to any sum."""
-
-    rank, ranks = 1, 2
-
-    def count(self, local):
-        return 2 * len(local)
-
-
-@pytest.mark.parametrize(("shard", "names"), [(Shard(), "3, 7"), (SecondHalf(), "13, 17")])
-def test_a_failed_forecast_names_its_members(shard, names):
+def test_a_failed_forecast_names_its_members():
     prior = 5 + 0.1 * correlated(10, 2)
     prior[[3, 7], 1] = -1
     arguments = da.from_torch(step=lambda x: x.sqrt()), da.ObservationModel(std=1.0), da.EnKF()
-    run = da.Assimilation(*arguments, prior, start_time=0, shard=shard)
-    with pytest.raises(da.DivergenceError, match=f"forecast is not finite for members {names}$"):
+    run = da.Assimilation(*arguments, prior, start_time=0)
+    with pytest.raises(da.DivergenceError, match="forecast is not finite for members 3, 7$"):
         run.step(1, [0.0, 0.0])
 
 

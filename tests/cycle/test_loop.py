@@ -113,6 +113,13 @@ def test_losing_the_truth_is_noticed_and_keeping_it_is_not():
     assert result.lost_at is not None
 
 
+def test_a_start_that_soon_finds_the_truth_has_not_lost_it():
+    arguments = da.from_torch(step=lambda x: x / 2), da.ObservationModel(std=1.0), da.ETKF()
+    result = da.assimilate(*arguments, 300 + 0.01 * correlated(5, 1), range(12), torch.zeros(12, 1))
+    assert (result.innovation_ratio[:7] > 6).all()
+    assert result.lost_at is None
+
+
 @pytest.mark.parametrize(
     "make", [da.EnKF, lambda: da.EnKF(two_step=True), da.ETKF, lambda: da.EnSFLR(steps=8)]
 )

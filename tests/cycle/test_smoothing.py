@@ -6,7 +6,6 @@ import torch
 from torch import nn
 
 import ensf_lr as da
-from ensf_lr.cycle.smoothing import Smoother
 from tests.support import close, correlated, generator, ring, small_twin
 
 MATRIX = np.array([[0.9, 0.3, 0.0], [-0.3, 0.9, 0.2], [0.1, 0.0, 0.8]])
@@ -67,7 +66,7 @@ SQUARE_ROOT = {
 def test_square_root_filters_give_the_rts_smoother(name, lag, rounds, start_time):
     ensemble = correlated(8, 3)
     arguments = linear(), OBSERVE, SQUARE_ROOT[name](), ensemble, range(CYCLES), Y
-    result = da.assimilate(*arguments, smoother=Smoother(lag, rounds), start_time=start_time)
+    result = da.assimilate(*arguments, smoother=da.Smoother(lag, rounds), start_time=start_time)
     first_forecast = start_time is not None
     close(moments(result, "smoothed"), expected(ensemble, lag, first_forecast=first_forecast))
     close(moments(result, "analysis"), expected(ensemble, 0, first_forecast=first_forecast))
@@ -79,7 +78,7 @@ def test_with_model_noise_many_members_approach_it(make):
     arguments = linear(noise_std=0.7), OBSERVE, make(), ensemble, range(CYCLES), Y
     if make is da.ParticleFilter:
         arguments[2].bandwidth = 0.2
-    result = da.assimilate(*arguments, smoother=Smoother(2, 3))
+    result = da.assimilate(*arguments, smoother=da.Smoother(2, 3))
     close(moments(result, "smoothed"), expected(ensemble, 2, noise_std=0.7), 0.06)
 
 
@@ -89,7 +88,7 @@ def test_rounds_keep_and_update_each_members_noise_and_drift():
     model, observe, ensemble = da.add_unknowns(model, OBSERVE, correlated(12, 3), dynamics=guess)
     arguments = model, observe, da.ETKF(), ensemble, [1], Y[:1]
     once, thrice = (
-        da.assimilate(*arguments, start_time=0, smoother=Smoother(rounds=rounds)).ensemble
+        da.assimilate(*arguments, start_time=0, smoother=da.Smoother(rounds=rounds)).ensemble
         for rounds in (1, 3)
     )
     close(thrice.mean(0), once.mean(0))
@@ -106,7 +105,7 @@ def test_rounds_follow_a_nonlinear_forecast_better_than_one_regression():
     errors = [
         abs(result.analysis_mean[0, 0] - weights @ grid)
         for rounds in (1, 8)
-        for result in [da.assimilate(*arguments, start_time=0, smoother=Smoother(rounds=rounds))]
+        for result in [da.assimilate(*arguments, start_time=0, smoother=da.Smoother(rounds=rounds))]
     ]
     assert errors[1] < errors[0] / 2
 
@@ -118,7 +117,7 @@ def lorenz_run(method=None, **options):
 
 
 def test_a_lag_leaves_the_filter_alone_and_improves_on_it():
-    (plain, twin), (lagged, _) = lorenz_run(), lorenz_run(smoother=Smoother(lag=3))
+    (plain, twin), (lagged, _) = lorenz_run(), lorenz_run(smoother=da.Smoother(lag=3))
     for run in (plain, lagged):
         run.run(twin)
     result = lagged.result()
@@ -129,27 +128,27 @@ def test_a_lag_leaves_the_filter_alone_and_improves_on_it():
 
 
 def test_looking_at_the_result_and_resuming_change_nothing():
-    whole, twin = lorenz_run(smoother=Smoother(3, 2))
+    whole, twin = lorenz_run(smoother=da.Smoother(3, 2))
     whole.run(twin)
-    run = lorenz_run(smoother=Smoother(3, 2))[0]
+    run = lorenz_run(smoother=da.Smoother(3, 2))[0]
     for cycle, (time, y, truth) in enumerate(zip(twin.times, *twin.simulate(), strict=True)):
         if cycle in (1, 6):
             assert run.result().smoothed_mean.shape == (cycle, 8)
         if cycle in (2, 9):
             torch.save(run.state_dict(), saved := io.BytesIO())
-            run = lorenz_run(smoother=Smoother(3, 2))[0]
+            run = lorenz_run(smoother=da.Smoother(3, 2))[0]
             run.load_state_dict(torch.load(io.BytesIO(saved.getvalue()), weights_only=True))
         run.step(time, y, truth=truth)
     assert torch.equal(run.ensemble, whole.ensemble)
     close(run.result().inflation_factor[-1], whole.filter.factors)
     torch.testing.assert_close(run.result().series, whole.result().series, rtol=0, atol=1e-13)
     with pytest.raises(da.InputError, match="state is of a run with smoother"):
-        lorenz_run(smoother=Smoother(2, 2))[0].load_state_dict(run.state_dict())
+        lorenz_run(smoother=da.Smoother(2, 2))[0].load_state_dict(run.state_dict())
 
 
 def test_only_the_window_is_held():
     arguments = linear(), OBSERVE, da.ETKF(), correlated(5, 3)
-    run, sizes = da.Assimilation(*arguments, smoother=Smoother(4), sink=lambda block: None), []
+    run, sizes = da.Assimilation(*arguments, smoother=da.Smoother(4), sink=lambda block: None), []
     for cycle in range(192):
         run.step(cycle, Y[0])
         if cycle % 64 == 63:
@@ -162,7 +161,7 @@ def test_a_rejected_observation_is_left_out_of_every_round():
     ensemble, spoilt = correlated(8, 3), Y.copy()
     spoilt[4, 0] = 500
     arguments = linear(), OBSERVE, da.ETKF(), ensemble, range(CYCLES), spoilt
-    result = da.assimilate(*arguments, smoother=Smoother(2, 3), reject_beyond=9)
+    result = da.assimilate(*arguments, smoother=da.Smoother(2, 3), reject_beyond=9)
     close(moments(result, "smoothed"), expected(ensemble, 2))
 
 
@@ -176,7 +175,7 @@ def test_a_forecast_starts_again_only_from_the_models_domain():
 
     start = torch.rand(30, 1, generator=generator())
     arguments = Root(), da.ObservationModel(std=0.1), da.ETKF(), start, [1, 2], [[0.1], [0.1]]
-    result = da.assimilate(*arguments, start_time=0, smoother=Smoother(1, 4))
+    result = da.assimilate(*arguments, start_time=0, smoother=da.Smoother(1, 4))
     assert result.status == "ok"
     assert result.smoothed_mean.min() >= 0.00999
 
@@ -189,7 +188,7 @@ class Plain(nn.Module):
 @pytest.mark.parametrize("method", [da.EnSF(), da.Inflated(da.EnSF(), 1.1), Plain()])
 def test_a_filter_that_cannot_smooth_is_refused(method):
     with pytest.raises(da.InputError, match="(EnSF|Plain) cannot be combined with a smoother"):
-        lorenz_run(method, smoother=Smoother(lag=1))
+        lorenz_run(method, smoother=da.Smoother(lag=1))
 
 
 def test_noise_that_the_model_hides_is_refused_before_the_first_cycle():
@@ -197,11 +196,11 @@ def test_noise_that_the_model_hides_is_refused_before_the_first_cycle():
     model = da.from_numpy(step=lambda x: x + source.normal(size=3))
     arguments = model, OBSERVE, da.ETKF(), correlated(8, 3), range(CYCLES), Y
     with pytest.raises(da.InputError, match="need a model that repeats its forecast"):
-        da.assimilate(*arguments, smoother=Smoother(rounds=2), sink=pytest.fail)
-    assert da.assimilate(*arguments, smoother=Smoother(lag=2)).status == "ok"
+        da.assimilate(*arguments, smoother=da.Smoother(rounds=2), sink=pytest.fail)
+    assert da.assimilate(*arguments, smoother=da.Smoother(lag=2)).status == "ok"
 
 
 @pytest.mark.parametrize("options", [{"lag": -1}, {"lag": 1.5}, {"rounds": 0}, {"rounds": True}])
 def test_bad_options_are_named(options):
     with pytest.raises(da.InputError, match=f"{next(iter(options))} must be"):
-        Smoother(**options)
+        da.Smoother(**options)

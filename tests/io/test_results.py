@@ -7,7 +7,6 @@ import xarray as xr
 
 import ensf_lr as da
 from ensf_lr.cycle.result import join_blocks
-from ensf_lr.cycle.smoothing import Smoother
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.io import result_writer
 from ensf_lr.io.results import state_series, write_result
@@ -26,7 +25,7 @@ def coast():
 
 def stored(folder, blocks, grid=None):
     arrays = [{name: values.numpy() for name, values in block.items()} for block in blocks]
-    summary = write_result(folder / "result.nc", arrays, {"status": "ok"}, grid=grid)
+    summary = write_result(folder / "result.nc", arrays, {"status": "ok"}, (), grid, np.array([0]))
     with da.open_result(folder) as dataset:
         return dataset.load(), summary
 
@@ -46,11 +45,11 @@ def blocks_of(dim, networks, **options):
 def test_the_file_holds_the_joined_blocks(tmp_path, monkeypatch, batch_bytes):
     monkeypatch.setattr(result_writer, "_BATCH_BYTES", batch_bytes)
     pair = da.ObservationModel(indices=[1, 2], std=1.0)
-    options = {"smoother": Smoother(lag=2), "keep_members": [1, 3], "reject_beyond": 4}
+    options = {"smoother": da.Smoother(lag=2), "keep_members": [1, 3], "reject_beyond": 4}
     blocks = blocks_of(3, [None, pair, pair, None, pair], **options)
     dataset, summary = stored(tmp_path, blocks)
     joined = join_blocks(blocks)
-    assert set(dataset.variables) == set(joined)
+    assert set(dataset.variables) == {*joined, "observation_component"}
     assert (dataset.sizes["record"], dataset.format_version) == (6, 2)
     for name, values in joined.items():
         np.testing.assert_array_equal(dataset[name], values.numpy(), strict=True)

@@ -1,0 +1,74 @@
+"""The cycle's own exchanges, between ranks that are threads of this process."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import ensf_lr as da
+from ensf_lr.errors import OperatorError
+from ensf_lr.runtime.shard import DistributedShard
+from tests.support import close, correlated, ring, small_twin
+
+
+class ThreadShard(DistributedShard):
+    def __init__(self, rank, members, table, barrier):
+        self.rank, self.ranks, self.members = rank, len(table), members
+        self.device, self.table, self.barrier = torch.device("cpu"), table, barrier
+
+    def _start(self, partial, operation):
+        self.table[self.rank] = partial
+        self.barrier.wait()
+        parts = torch.stack(self.table)
+        self.barrier.wait()
+        if operation == torch.distributed.ReduceOp.MAX:
+            return lambda: parts.amax(0)
+        return lambda: parts.sum(0, dtype=parts.dtype)
+
+
+def on_ranks(ensemble, work, ranks=3):
+    table, barrier = [None] * ranks, threading.Barrier(ranks, timeout=60)
+    shards = [ThreadShard(rank, len(ensemble), table, barrier) for rank in range(ranks)]
+    with ThreadPoolExecutor(ranks) as pool:
+        return list(pool.map(lambda s: work(ensemble[s.take(len(ensemble))], shard=s), shards))
+
+
+def test_ranks_smooth_through_changing_networks_as_one_process_does():
+    model, _, twin = small_twin(cycles=4)
+    truth = twin.simulate()[1]
+
+    def work(members, **options):
+        method = da.SerialEnSFLR(localization=ring(8, 2), shrinkage=4)
+        options |= {"smoother": da.Smoother(2, 2), "reject_beyond": 50, "compile": False}
+        run = da.Assimilation(model, None, method, members, **options)
+        for cycle, sites in enumerate([[0, 5], [], [3], [1, 1, 6]]):
+            observe = da.ObservationModel(indices=sites, std=0.5) if sites else None
+            run.step(twin.times[cycle], truth[cycle, sites], observe=observe, truth=truth[cycle])
+        return run.result().series, run.state_dict()["climate"]["std"]
+
+    (expected, climate), parts = work(twin.ensemble), on_ranks(twin.ensemble, work)
+    for series, std in parts:
+        assert torch.equal(std, parts[0][1])
+        close(std, climate, 1e-7)
+        for name in expected.keys() - {"crps"}:
+            close(series[name], expected[name], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("step", "operator", "kind", "message"),
+    [
+        (lambda x: x.sqrt(), None, da.DivergenceError, "forecast is not finite for member 7"),
+        (lambda x: x, da.Power(0.5), OperatorError, "at observation 1 for member 7"),
+    ],
+)
+def test_every_rank_names_the_member_that_failed_on_one(step, operator, kind, message):
+    prior = 5 + 0.1 * correlated(9, 2)
+    prior[7, 1] = -1
+
+    def work(members, shard):
+        arguments = da.from_torch(step=step), da.ObservationModel(operator, std=1.0), da.EnKF()
+        with pytest.raises(kind, match=f"{message}$"):
+            da.Assimilation(*arguments, members, start_time=0, shard=shard).step(1, [0.0, 0.0])
+
+    on_ranks(prior, work)
