@@ -1,10 +1,17 @@
 """The problems of the comparison, and the settings that tuning may choose from."""
 
-from itertools import product
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+Choice = dict[str, Any]  # config keys and their values
 
 TUNED = Path(__file__).with_name("tuned.yaml")
-FILTERS = ("ensf_lr", "enkf", "etkf", "letkf", "particle", "serial_ensf_lr")
+FILTERS = {
+    **{name: (f"filter={name}",) for name in ("ensf_lr", "enkf", "etkf", "letkf", "particle")},
+    "serial_bare": ("filter=serial_ensf_lr", "filter.guard=false", "filter.shrinkage=0"),
+    "serial_ensf_lr": ("filter=serial_ensf_lr",),
+}
 
 _SHORT = ("twin.cycles=300", "score.after=null", "score.last=200")
 PROBLEMS = {
@@ -15,37 +22,23 @@ PROBLEMS = {
     "sakov2008": ("experiment=sakov2008", "ensemble.size=20", *_SHORT),
     "sakov2012": ("experiment=sakov2012", "ensemble.size=100", *_SHORT),
 }
-_HALF_WIDTHS = {
-    "nl63": ["null"],
-    "nl96": ["null", 5],
-    "nl96_small": [3, 6, 10],
-    "l96": [3, 6, 10],
-    "sakov2008": [4, 8, 14],
-    "sakov2012": ["null"],
+
+LADDERS: dict[str, tuple[Any, ...]] = {
+    "smoother.rounds": (1, 3),
+    "inflation.adaptive": (False, True),
+    "inflation.factor": (1.0, 1.02, 1.06, 1.15),
+    "localization.half_width": (3, 4, 5, 6, 8, 10, 14, None),
+    "filter.bandwidth": (0.25, 0.5, 1, 2),
 }
-_FACTORS = (1.0, 1.02, 1.06, 1.15)
 
 
-def candidates(problem: str, option: str) -> list[list[str]]:
-    """Return the overrides of each setting to try. Without localization, LETKF is ETKF."""
-    if (problem, option) == ("nl96_small", "serial_ensf_lr"):
-        return [[]]  # The packaged tuning, which must also hold on a large state.
-    widths = ["null"] if option in ("etkf", "particle") else _HALF_WIDTHS[problem]
-    if option == "letkf":
-        widths = [width for width in widths if width != "null"]
-    choices = [
-        [f"localization.half_width={width}" for width in widths],
-        [f"inflation.factor={factor}" for factor in ((1.0,) if option == "particle" else _FACTORS)],
-    ]
-    if option == "particle":
-        choices.append([f"filter.bandwidth={width}" for width in (0.25, 0.5, 1, 2)])
-    if option == "enkf":
-        choices.append(["filter.center_perturbations=true"])
-    if option in ("etkf", "letkf"):
-        # A rotation of a thousand members would take most of the time.
-        choices.append([f"filter.rotate={str(problem not in ('nl63', 'nl96')).lower()}"])
-    if option == "serial_ensf_lr":
-        choices.append([f"filter.rotate={str(problem != 'nl63').lower()}"])
-    if option == "serial_ensf_lr" and problem == "sakov2008":
-        choices.append(["filter.climatological_std=3.6"])
-    return [list(choice) for choice in product(*choices)]
+def neighbours(choice: Choice, key: str) -> Iterator[Choice]:
+    """Yield the choices one rung away along `key`, if `choice` has that key."""
+    if key not in choice:
+        return
+    ladder = LADDERS[key]
+    rung = ladder.index(choice[key])
+    for value in ladder[max(0, rung - 1) : rung] + ladder[rung + 1 : rung + 2]:
+        # Adaptive inflation is tried in place of the fixed one, to which it may later be added.
+        alone = {"inflation.factor": 1.0} if key == "inflation.adaptive" and value else {}
+        yield choice | {key: value} | alone

@@ -1,34 +1,53 @@
-"""Choose each filter's setting on seeds 100 and above, and rewrite tuned.yaml."""
+"""Improve each filter's setting in tuned.yaml, one key at a time, on seeds 100 and above."""
 
 import argparse
+import math
+from collections.abc import Sequence
 
-import numpy as np
 import yaml
-from joblib import Parallel, delayed
 
-from experiments.comparison.problems import FILTERS, PROBLEMS, TUNED, candidates
-from experiments.comparison.trial import errors
+from experiments.comparison.problems import LADDERS, PROBLEMS, TUNED, Choice, neighbours
+from experiments.comparison.trial import error
 
 _FIRST_SEED = 100
+_DIVERGED = 1000.0  # So the fewest diverged seeds win, and then the lowest error.
+_WORTH_A_CHANGE = 0.98
+
+
+def improved(problem: str, option: str, best: Choice, keys: Sequence[str], seeds: range) -> Choice:
+    def total(choice: Choice, to_beat: float = math.inf) -> float:
+        so_far = 0.0
+        for seed in seeds:
+            so_far += min(error(problem, seed, option, choice), _DIVERGED)
+            if so_far >= to_beat:
+                break
+        return so_far
+
+    lowest = total(best)
+    for key in keys:
+        for choice in neighbours(best, key):
+            to_beat = lowest - (1 - _WORTH_A_CHANGE) * (lowest % _DIVERGED)
+            if (found := total(choice, to_beat)) < to_beat:
+                best, lowest = choice, found
+    print(problem, option, f"{lowest / len(seeds):.3f}", best, flush=True)
+    return best
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.comparison.tune", description=__doc__)
     parser.add_argument("--seeds", type=int, default=4)
-    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--keys", nargs="+", choices=LADDERS, default=list(LADDERS))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     options = parser.parse_args()
-    tuned = yaml.safe_load(TUNED.read_text()) if TUNED.exists() else {}
-    seeds = range(_FIRST_SEED, _FIRST_SEED + options.seeds)
+    tuned, seeds = (
+        yaml.safe_load(TUNED.read_text()),
+        range(_FIRST_SEED, _FIRST_SEED + options.seeds),
+    )
     for problem in options.problems:
-        choices = [(option, choice) for option in FILTERS for choice in candidates(problem, option)]
-        table = np.array(Parallel(-1)(delayed(errors)(problem, seed, choices) for seed in seeds))
-        # The fewest diverged seeds, then the lowest error on the others.
-        order = np.lexsort([np.nan_to_num(table, posinf=0).mean(0), np.isinf(table).sum(0)])
-        best = dict(choices[place] for place in order[::-1])
-        tuned[problem] = {option: best[option] for option in FILTERS if option in best}
-        print(problem, tuned[problem], flush=True)
-        text = yaml.safe_dump(tuned, sort_keys=False, default_flow_style=None, width=120)
-        TUNED.write_text(f"# Written by python -m experiments.comparison.tune\n{text}")
+        for option, choice in tuned[problem].items():
+            tuned[problem][option] = improved(problem, option, choice, options.keys, seeds)
+            text = yaml.safe_dump(tuned, sort_keys=False, default_flow_style=None, width=200)
+            TUNED.write_text(f"# Written by python -m experiments.comparison.tune\n{text}")
 
 
 if __name__ == "__main__":
