@@ -1,4 +1,4 @@
 # @package _global_
-# As in experiments/comparison/tuned.yaml.
+# Chosen on seeds 100 to 103, with one round and a fixed inflation.
 filter:
   rotate: true

@@ -1,5 +1,5 @@
 # @package _global_
-# As in experiments/comparison/tuned.yaml.
+# Chosen on seeds 100 to 103, with one round and a fixed inflation.
 localization:
   half_width: 3
 inflation:
