@@ -8,9 +8,8 @@ from contextlib import ExitStack
 from subprocess import CompletedProcess
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(
-    ["ensf_lr.app.commands.choose", "ensf_lr.app.commands.run", "ensf_lr.plotting.sweep"]
-)
+_SLOW = "app.commands.choose", "app.commands.run", "app.build.data", "plotting.overview"
+_context.set_forkserver_preload(["netCDF4", "xarray", *(f"ensf_lr.{name}" for name in _SLOW)])
 
 
 def run_together(folder, arguments, environments):
