@@ -137,10 +137,11 @@ def test_a_missing_slurm_is_one_message(here):
 def test_a_closed_pipe_is_no_error_and_loses_no_result(here):
     reader, writer = os.pipe()
     os.close(reader)
-    command = [*COMMAND, "-m", *TINY, "seed=0,1", "hydra.sweep.dir=sweep"]
+    command = [*COMMAND, "-m", *TINY, "seed=0,1"]
     with os.fdopen(writer) as pipe:
         assert subprocess.run(command, cwd=here, stdout=pipe, stderr=pipe).returncode == 0
-    assert summary(here / "sweep")[0]["finished"] == "2"
+    (folder,) = (here / "multirun").glob("*/*")
+    assert summary(folder)[0]["finished"] == "2"
 
 
 def test_a_users_text_stays_text_in_a_spreadsheet(tmp_path):

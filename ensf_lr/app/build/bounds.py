@@ -32,7 +32,7 @@ def limits_of(bounds: Any, model: nn.Module, size: int) -> tuple[Tensor, Tensor]
 def _columns_by_name(model: nn.Module, size: int) -> dict[str, slice]:
     """`state` comes first, so that a variable's own bounds replace those of the whole."""
     if isinstance(model, AugmentedModel):
-        model, size = model.model, model.model_dim
+        size, model = model.model_dim, model.model
     columns = {"state": slice(0, size)}
     grid: Any = getattr(model, "grid", None)
     if hasattr(grid, "variables"):

@@ -26,7 +26,7 @@ from ensf_lr.app.resolvers import register_resolvers
 from ensf_lr.errors import InputError
 
 _FORESEEN = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError)
-_sweeps: list[DictConfig] = []
+_sweeps: list[tuple[DictConfig, Path]] = []
 
 
 class _PlainSweep(BaseException):
@@ -40,7 +40,8 @@ class NoteSweepFolder(Callback):
     """Tells the command of a sweep. Hydra's own end-of-sweep call is skipped on a failure."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        _sweeps.append(config)
+        # Reading the folder also fixes the time in its name for the jobs.
+        _sweeps.append((config, Path(config.hydra.sweep.dir).absolute()))
         if plan.is_plain(config):
             raise _PlainSweep(GlobalHydra.instance().config_loader())
         close_nursery()  # Hydra's launcher may change the jobs' environment, or their machine.
@@ -81,15 +82,16 @@ def _run_or_sweep(arguments: list[str]) -> None:
             plain = sweep
         if plain is not None:
             dispatch.check_not_sharded()
-            master = _sweeps[-1]
+            master, folder = _sweeps[-1]
             jobs = plan.plan_jobs(master, plain.loader)
-            folder, draw = plan.save_plan(master), master.get("figure") is not False
+            plan.save_plan(master, folder)
+            draw = master.get("figure") is not False
             run_jobs(jobs, master.hydra.launcher, folder, meanwhile=lambda: load_for_summary(draw))
     finally:
         close_nursery()
         if _sweeps:
-            master = _sweeps.pop()
-            summarize_sweep(Path(master.hydra.sweep.dir).absolute(), master.get("figure", True))
+            master, folder = _sweeps.pop()
+            summarize_sweep(folder, master.get("figure") is not False)
 
 
 def _run_hydra(primary: str, task: Callable[[DictConfig], None], arguments: list[str]) -> None:

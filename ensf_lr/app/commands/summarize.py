@@ -30,7 +30,7 @@ def load_for_summary(draw: bool) -> None:
 def summarize_sweep(folder: Path, draw: bool) -> None:
     """Summarize, unless the sweep ended before any of its jobs did."""
     if any(folder.rglob(METRICS)):
-        summarize(folder, bool(draw))
+        summarize(folder, draw)
 
 
 def summarize_command(arguments: list[str]) -> None:

@@ -51,11 +51,9 @@ def plan_jobs(master: DictConfig, loader: ConfigLoader) -> list[Job]:
     return jobs
 
 
-def save_plan(master: DictConfig) -> Path:
-    folder = Path(master.hydra.sweep.dir).absolute()
+def save_plan(master: DictConfig, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     OmegaConf.save(master, folder / "multirun.yaml")
-    return folder
 
 
 def _overrides_of_jobs(master: DictConfig, loader: ConfigLoader) -> Iterator[list[Override]]:
