@@ -43,12 +43,6 @@ class Footprint:
             and not (self.reads != other.reads).nnz
         )
 
-    def inputs_read(self, present: Tensor) -> Tensor:
-        """Return which inputs are read by at least one of the `present` observations."""
-        if self.pointwise:
-            return present
-        return torch.from_numpy(self.reads.T @ present.cpu().numpy()).to(present.device)
-
 
 def stated_footprint(reads: Sequence[Sequence[int]], indices: Tensor, size: int) -> Footprint:
     """Build the footprint from the state components that the user lists for each observation."""

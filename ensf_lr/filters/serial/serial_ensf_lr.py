@@ -150,7 +150,7 @@ class SerialEnSFLR(Filter):
 
 
 def _run_in_torch(update: SerialUpdate, plan: Plan) -> None:
-    present, state = update.problem.likelihood.present.cpu().numpy(), update.state
+    present, state = update.problem.present, update.state
     settings = plan.sources, update.sensor.pointwise, state.members, state.values
     with torch.inference_mode():  # Less overhead; only the state outlives it.
         for stage in plan.stages(update.problem.ensemble):
