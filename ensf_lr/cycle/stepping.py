@@ -90,7 +90,7 @@ class Stepper:
         if offer.left:
             given = forecast, predicted, offer.usable, observe, observe.likelihood(offer.usable)
             context = self._generators["filter"], shard, climate.std
-            problem = Problem(*given, *context)
+            problem = Problem(*given, *context, complete=offer.left == offer.y.numel())
             if span is None or self.rounds == 1:
                 analysis, *earlier = self._analyse(problem, earlier)
             else:
