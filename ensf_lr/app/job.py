@@ -100,6 +100,3 @@ def digest_of(path: Path) -> str:
         while part := file.read(2**20):
             digest.update(part)
     return digest.hexdigest()[:16]
-
-
-_digest = digest_of

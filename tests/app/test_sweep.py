@@ -56,11 +56,15 @@ def test_a_sweep_ends_with_a_table_and_figures_that_can_be_rebuilt(here):
     assert all(path.exists() for path in outputs)
 
 
-@pytest.mark.parametrize("launcher", ["basic", "parallel"])
+# Setting a job's environment leaves the sweep to Hydra's own launcher.
+@pytest.mark.parametrize(
+    "launcher", [(), ("hydra/launcher=parallel",), ("+hydra.job.env_set.A=b",)]
+)
 def test_a_failed_job_costs_no_other_its_result(here, launcher):
     troubles = "+filter.trouble=die,diverge,raise,unhurt"
-    done = run(here, *TROUBLED, troubles, f"hydra/launcher={launcher}")
+    done = run(here, *TROUBLED, troubles, *launcher)
     assert done.returncode == 1
+    assert "died with exit code 7" in done.stderr
     counts = [(r["finished"], r["diverged"], r["failed"]) for r in summary(here / "sweep")]
     assert counts == [("0", "0", "1"), ("0", "1", "0"), ("0", "0", "1"), ("1", "0", "0")]
     assert "diverged seeds, not in the mean: 0" in done.stdout
@@ -107,16 +111,22 @@ def test_a_killed_and_restarted_sweep_gives_the_same_summary(here):
 def test_planned_jobs_are_those_that_hydra_composes(here, monkeypatch):
     monkeypatch.chdir(here)
     register_resolvers()
-    sweep = [*TINY, "seed=3,4", "filter=enkf,etkf", "++twin.dynamics.rho=27,2.5", "tag=s${seed}"]
+    sweep = [
+        *TINY,
+        "seed=3,4",
+        "filter=enkf,etkf",
+        "++twin.dynamics.rho=27,2.5",
+        "tag=s${seed}_${hydra:job.num}",
+    ]
     with initialize_config_dir(str(CONF), version_base="1.3"):
         loader = GlobalHydra.instance().config_loader()
         master = loader.load_configuration("config", sweep, RunMode.MULTIRUN)
         jobs = plan_jobs(master, loader)
     monkeypatch.setattr(HydraConfig.instance(), "cfg", None)
     combinations = list(product((3, 4), ("enkf", "etkf"), (27, 2.5)))
-    for job, (seed, name, rho) in zip(jobs, combinations, strict=True):
+    for k, (job, (seed, name, rho)) in enumerate(zip(jobs, combinations, strict=True)):
         own = f"seed={seed}", f"filter={name}", f"twin.dynamics.rho={rho}"
-        expected = job_of(*TINY, *own, f"tag=s{seed}").config
+        expected = job_of(*TINY, *own, f"tag=s{seed}_{k}").config
         assert job.config == {**expected, "names": {"experiment": "sakov2012", "filter": name}}
         assert set(own) < set(Path(job.folder).name.split(","))
 

@@ -14,6 +14,7 @@ from ensf_lr.app.build.assemble import Setup
 from ensf_lr.app.folder.resume import Progress
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.loop import Assimilation
+from ensf_lr.cycle.notes import observed_components
 from ensf_lr.diagnostics.window import average
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.io.metrics import METRICS
@@ -48,7 +49,10 @@ def store(
     (folder.path / METRICS).unlink(missing_ok=True)  # It must never describe another result.
     blocks, grid = progress.journal.blocks(), getattr(setup.model, "grid", None)
     grid = grid if isinstance(grid, Grid) else None
-    series = write_result(folder.path / RESULT, blocks, attributes, run.parameters, grid)
+    observed = observed_components(run.observe, run.ensemble)
+    series = write_result(
+        folder.path / RESULT, blocks, attributes, run.parameters, grid, observed=observed
+    )
     finished = outcome["status"] == "ok"
     fields: dict[str, Any] = {
         **(average(series, setup.first_scored) if finished else {}),

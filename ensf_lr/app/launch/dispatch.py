@@ -42,8 +42,8 @@ def task(composed: DictConfig) -> None:
 
 
 def job_from(composed: DictConfig, hydra: Any) -> Job:
-    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    config = with_optional_keys(config)
+    sections = {str(key): _plain(composed[key]) for key in composed if key != "hydra"}
+    config = with_optional_keys(sections)
     check_keys(config)
     choices = dict(hydra.runtime.choices)
     sources = hydra.runtime.config_sources
@@ -55,6 +55,12 @@ def job_from(composed: DictConfig, hydra: Any) -> Job:
         "filter": option or choices.get("filter"),
     }
     return Job(config, hydra.runtime.output_dir, hydra.runtime.cwd, overridden)
+
+
+def _plain(node: Any) -> Any:
+    if not OmegaConf.is_config(node):
+        return node
+    return OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
 
 
 def check_not_sharded() -> None:

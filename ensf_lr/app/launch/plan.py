@@ -90,9 +90,9 @@ def _job(config: DictConfig, number: int, overrides: list[Override]) -> Job:
         hydra.job.override_dirname = get_overrides_dirname(
             own, naming.exclude_keys, naming.item_sep, naming.kv_sep
         )
-    HydraConfig.instance().set_config(config)
+    current: Any = HydraConfig.instance()
+    current.cfg = config  # For `${hydra:…}`. Its `set_config` would make a slow copy.
     folder = os.path.normpath(Path(str(hydra.sweep.dir), str(hydra.sweep.subdir)).absolute())
     with flag_override(hydra, "readonly", False):
         hydra.runtime.output_dir = folder
-    HydraConfig.instance().set_config(config)
-    return job_from(OmegaConf.masked_copy(config, [str(k) for k in config if k != "hydra"]), hydra)
+    return job_from(config, hydra)
