@@ -104,8 +104,11 @@ def test_columns_are_matched_by_name_or_else_by_position(here, unit_members, hea
         (["observation.indices=[2]"], [1, 0, 0]),
         (["observation.indices=[2,0]", "observation.std=[1,2]"], [0.5, 0, 0]),
         (
-            ["observation.indices=[0,1]", "observation.operator._target_=ensf_lr.Linear"]
-            + ["+observation.operator.matrix=[[1,1]]"],
+            [
+                "observation.indices=[0,1]",
+                "observation.operator._target_=ensf_lr.Linear",
+                "+observation.operator.matrix=[[1,1]]",
+            ],
             [0.6, 0.6, 0],
         ),
     ],
