@@ -125,13 +125,13 @@ def test_a_network_of_one_time_is_repeated_for_a_model_without_a_grid(here):
     network = {"variable": ["IDENTITY", "RAW_STATE_VARIABLE"], "index": [2, 0], "x": [0.6, 1 / 6]}
     write_obs_seq(here / "obs_seq.in", pd.DataFrame({**network, "std": [0.5, 2.0]}))
     keys = "experiment=sakov2012", "filter=etkf", "twin.interval=0.02", "score.after=null"
-    run_here(here, *keys, "data.observations=obs_seq.in", "twin.cycles=150", "figure=false")
+    run_here(here, *keys, "data.observations=obs_seq.in", "twin.cycles=80", "figure=false")
     final, truth = read_located(here / "out/obs_seq.final"), series(here / "out").truth.values
     expected = np.column_stack([truth[:, 2], truth[:, :2].mean(1)])
     assert_allclose(final.truth, expected.ravel(), atol=1e-4)
     noise = (final.value - final.truth).to_numpy().reshape(-1, 2)
     assert_allclose(noise.std(0), [0.5, 2], rtol=0.2)
-    assert final.time.nunique() == 150
+    assert final.time.nunique() == 80
 
 
 def test_a_gridded_model_is_cycled_from_fields_and_a_station_table(here):

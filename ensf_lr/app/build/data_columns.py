@@ -39,7 +39,8 @@ def by_name(
         return slice(None)
     columns = np.empty(len(named), dtype=np.int64)
     columns[np.argsort(components, kind="stable")] = np.argsort(named, kind="stable")
-    note(f"{name}: the columns are matched by name, as {listed([labels[at] for at in columns])}")
+    ordered = [labels[at] for at in columns.tolist()]
+    note(f"{name}: the columns are matched by name, as {listed(ordered)}")
     return columns
 
 

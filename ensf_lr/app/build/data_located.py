@@ -129,7 +129,9 @@ class LocatedSeries:
         seconds = np.rint(np.repeat(times, count) * unit_seconds).astype("timedelta64[s]")
         table = network.table.iloc[copies].reset_index(drop=True)
         table["time"] = table["time"] + seconds
-        arrays = {key: x[copies] for key, x in vars(network).items() if isinstance(x, np.ndarray)}
+        arrays: dict[str, Any] = {
+            key: x[copies] for key, x in vars(network).items() if isinstance(x, np.ndarray)
+        }
         stencils = Stencils(*(part[copies] for part in network.stencils))
         self.network = dataclasses.replace(network, table=table, stencils=stencils, **arrays)
         self.times, self.rows = times, [self.rows[0] + k * count for k in range(len(times))]

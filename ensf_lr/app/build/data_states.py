@@ -96,7 +96,7 @@ def true_states(
     """Return `data.truth` at the observations' times, with NaN where it is unknown."""
     if (name := job.config["data"]["truth"]) is None:
         return None
-    keys = options(job, TEXT_OPTIONS + TIME_OPTIONS) | {"time_origin": origin}
+    keys: dict[str, Any] = options(job, TEXT_OPTIONS + TIME_OPTIONS) | {"time_origin": origin}
     variable = variable_of(job, "truth")
     with printing_notes():
         truth = _gridded_truth(job, grid_of(model), variable, keys) or read_truth(
@@ -147,7 +147,7 @@ def _gridded_truth(
         return None
     with open_netcdf(source) as dataset:
         is_result = "format_version" in dataset.attrs and "variables" in dataset.attrs
-        stored = state_series(dataset, variable or "truth") if is_result else None
+        stored: Any = state_series(dataset, variable or "truth") if is_result else None
         fields = _fields_in(dataset, grid, variable) if stored is None else {}
         if fields is None:
             return None

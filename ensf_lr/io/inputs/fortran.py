@@ -38,9 +38,9 @@ class Lines:
     def error(self, at: int, cause: str) -> InputError:
         return self.source.error(cause, line=int(self.numbers[at]))
 
-    def require(self, valid: np.ndarray, expected: str) -> None:
+    def require(self, valid: np.ndarray | np.bool_, expected: str) -> None:
         if not valid.all():
-            at = first(~valid)
+            at = first(~np.asarray(valid))
             raise self.error(at, f"expected {expected}, but found {shown(self.text[at])}")
 
     def reals(self, count: int, expected: str) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Pick the variables of a NetCDF file that hold a series or an ensemble."""
+"""Pick the variables of a NetCDF file that hold a series."""
 
 from collections.abc import Hashable, Sequence
 
@@ -38,17 +38,17 @@ def netcdf_rows(
         ]
         if index is None and _is_located(dataset, candidates, variable, along):
             raise LocatedFile.of(source)
-        chosen = _choose(dataset, candidates, variable, (preferred, "value", "values"), source)
+        chosen = choose(dataset, candidates, variable, (preferred, "value", "values"), source)
         if chosen is None:
             all_1d = bool(candidates) and all(dataset[name].ndim == 1 for name in candidates)
             if not all_1d or index is not None:
-                raise _undecided(candidates, f"along {along!r}", source)
+                raise undecided(candidates, f"along {along!r}", source)
             limits.check_shape((time.shape[0], len(candidates)), "the file", source)
             arrays = [dataset[name] for name in candidates]
             labels: tuple[str, ...] | None = tuple(candidates)
         else:
-            arrays = [_leading(dataset[chosen], along, source)]
-            labels = _column_labels(arrays[0])
+            arrays = [leading(dataset[chosen], along, source)]
+            labels = column_labels(arrays[0])
         values = np.column_stack([read_numbers(array, source) for array in arrays])
         if index is not None and values.shape[1] != 1:
             raise source.error(f"'index' marks the long form, in which {chosen!r} must be 1-D")
@@ -60,33 +60,6 @@ def netcdf_rows(
             index=None if index is None else read_numbers(index, source),
             names=labels if index is None else None,
         )
-
-
-def netcdf_members(
-    source: Source, variable: str | None, member_dim: str | None
-) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """The `(members, state)` numbers, and the labels of the components."""
-    with open_netcdf(source) as dataset:
-        candidates = [name for name in measured(dataset) if dataset[name].ndim >= 2]
-        if member_dim is not None and member_dim not in dataset.dims:
-            dims = names.listed([str(dim) for dim in dataset.dims])
-            raise source.error(f"has no dimension {member_dim!r} for data.member_dim, but {dims}")
-        # DART keeps its inflation beside the members.
-        with_members = [name for name in candidates if _member_dim(dataset[name], member_dim)]
-        candidates = with_members or candidates
-        chosen = _choose(dataset, candidates, variable, ("ensemble", "members"), source)
-        if chosen is None:
-            raise _undecided(candidates, "with two dimensions", source)
-        array = dataset[chosen]
-        member = _member_dim(array, member_dim)
-        dims = [str(dim) for dim in array.dims if dim != member]
-        if any(array.sizes[dims[at]] > 1 for at in names.positions(dims, names.TIME)):
-            raise source.error(
-                f"{chosen!r} runs over time, but an ensemble is (member, state); if the times are "
-                "the members, set data.member_dim"
-            )
-        array = _leading(array, member or _unnamed_member_dim(dataset, array, source), source)
-        return read_numbers(array, source), _column_labels(array)
 
 
 def _recorded(dataset: xr.Dataset, source: Source) -> Rows:
@@ -101,28 +74,6 @@ def _recorded(dataset: xr.Dataset, source: Source) -> Rows:
         for name in ("time", "value", "std", "component")
     )
     return Rows(source, times, values[:, None], std[:, None], index)
-
-
-def _member_dim(array: xr.DataArray, stated: str | None) -> str | None:
-    dims = [str(dim) for dim in array.dims]
-    if stated is not None:
-        return stated if stated in dims else None
-    found = names.positions(dims, names.MEMBER | {"ens", "number"})
-    return dims[found[0]] if found else None
-
-
-def _unnamed_member_dim(dataset: xr.Dataset, array: xr.DataArray, source: Source) -> Hashable:
-    """The first dimension that is not one of space."""
-    of_places = {dim for name in find_place(dataset).values() for dim in dataset[name].dims}
-    usual = names.LATITUDE | names.LONGITUDE | names.AXES | names.TIME | {"state", "location"}
-    for dim in array.dims:
-        is_axis = "axis" in dataset[dim].attrs or names.canonical(dim) in usual
-        if dim not in of_places and not is_axis:
-            return dim
-    raise source.error(
-        f"{array.name!r} has the dimensions {array.dims}, so it is one field and not an ensemble; "
-        "name the members' dimension 'member', or set data.member_dim"
-    )
 
 
 def _is_located(
@@ -175,7 +126,7 @@ def measured(dataset: xr.Dataset) -> list[str]:
     ]
 
 
-def _choose(
+def choose(
     dataset: xr.Dataset,
     candidates: list[str],
     variable: str | None,
@@ -195,7 +146,7 @@ def _choose(
     return candidates[0] if len(candidates) == 1 else None
 
 
-def _undecided(candidates: list[str], kind: str, source: Source) -> Exception:
+def undecided(candidates: list[str], kind: str, source: Source) -> Exception:
     if not candidates:
         return source.error(f"has no numeric variable {kind}")
     return source.error(
@@ -204,7 +155,7 @@ def _undecided(candidates: list[str], kind: str, source: Source) -> Exception:
     )
 
 
-def _leading(array: xr.DataArray, dim: Hashable, source: Source) -> xr.DataArray:
+def leading(array: xr.DataArray, dim: Hashable, source: Source) -> xr.DataArray:
     """Put `dim` first, beside at most one other. Further dimensions must have length 1."""
     if array.ndim > 2:
         others = [other for other in array.dims if other != dim]
@@ -218,7 +169,7 @@ def _leading(array: xr.DataArray, dim: Hashable, source: Source) -> xr.DataArray
     return array.transpose(dim, ...)
 
 
-def _column_labels(array: xr.DataArray) -> tuple[str, ...] | None:
+def column_labels(array: xr.DataArray) -> tuple[str, ...] | None:
     if array.ndim == 1:
         return (str(array.name),)
     if array.dims[1] not in array.coords:

@@ -9,8 +9,9 @@ import pandas as pd
 from ensf_lr.io.inputs.arrays import npy_matrix, npy_rows, npz_members, npz_rows
 from ensf_lr.io.inputs.columns import table_members, table_rows
 from ensf_lr.io.inputs.located import table_located
-from ensf_lr.io.inputs.netcdf import netcdf_members, netcdf_rows
+from ensf_lr.io.inputs.netcdf import netcdf_rows
 from ensf_lr.io.inputs.netcdf_located import netcdf_located
+from ensf_lr.io.inputs.netcdf_members import netcdf_members
 from ensf_lr.io.inputs.obs_seq import read_obs_seq
 from ensf_lr.io.inputs.series import TimeSeries, assemble
 from ensf_lr.io.inputs.source import LocatedFile, Source, first, option

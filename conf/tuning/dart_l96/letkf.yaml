@@ -1,0 +1,5 @@
+# @package _global_
+localization:
+  half_width: 6.0
+inflation:
+  adaptive: true
