@@ -111,7 +111,7 @@ def test_what_is_not_assimilated_is_counted_and_marked(here, dart):
 def test_a_resumed_run_writes_the_same_sequence(here, dart, monkeypatch, has_values):
     if not has_values:
         write_obs_seq(here / "obs_seq.out", dart[0][["time", "x", "std"]])
-    keys = *DART, "filter=enkf", "filter._target_=mine.Troubled"
+    keys = *DART, "filter=enkf", "filter._target_=mine.Troubled", "localization.half_width=null"
     run_here(here, *keys, output="whole")
     monkeypatch.setenv("TROUBLE", "SIGTERM")
     with pytest.raises(Interrupted):
