@@ -81,9 +81,10 @@ def _one_column_each(
     readings = pd.DataFrame({"key": keys, "value": rows.values[given, 0], "std": std[given]})
     if (copied := readings.duplicated().to_numpy()).any():
         place = rows.source.place(np.flatnonzero(given)[first(copied)])
-        rows.source.note(f"{place} repeats an earlier row; each row counts as an observation")
+        rows.source.note(f"{place} repeats an earlier row; such rows count once")
     turn = np.zeros(len(given), dtype=np.int64)
-    turn[given] = keys.groupby(keys).cumcount()
+    reading = readings.groupby(list(readings), sort=False, dropna=False).ngroup()
+    turn[given] = reading.groupby(keys).rank(method="dense") - 1
     counts = np.ones(len(indices), dtype=np.int64)
     np.maximum.at(counts, columns, turn + 1)
     return indices.repeat(counts), (counts.cumsum() - counts)[columns] + turn

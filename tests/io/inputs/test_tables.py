@@ -170,7 +170,8 @@ def test_each_row_of_one_time_and_index_is_an_observation(write):
     with pytest.raises(InputError, match="line 4: conflicting duplicate of line 2"):
         read_truth(path)
     with pytest.warns(InputNote, match="line 3 repeats an earlier row"):
-        assert read_observations(write("time,index,value\n0,1,5\n0,1,5\n")).values.shape == (1, 2)
+        series = read_observations(write("time,index,value\n0,1,5\n0,1,5\n0,1,4\n0,1,5\n"))
+    assert_array_equal(series.values, [[5, 4]])
 
 
 @pytest.mark.parametrize(
