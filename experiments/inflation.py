@@ -1,6 +1,7 @@
 """Compare adaptive inflation, in its one setting, with the best of several fixed factors."""
 
 import math
+import sys
 import warnings
 from typing import NamedTuple
 
@@ -21,15 +22,12 @@ SAKOV = "experiment=sakov2008"
 SERIAL = f"{SAKOV} filter=serial_ensf_lr ensemble.size=20 localization.half_width=14"
 WRONG_FORCING = "dynamics.forcing=7 +twin.dynamics.forcing=8"
 CASES = (
-    Case(f"{SAKOV} filter=letkf", (1.03, 1.04, 1.05), 4),
-    Case(f"{SAKOV} filter=etkf", (1.013, 1.02, 1.03), 4),
-    Case(f"{SAKOV} filter=enkf", (1.04, 1.06, 1.08), 4),
-    Case(SERIAL, (1.0, 1.01, 1.02), 4),
-    Case("experiment=nl96_small", (1.0, 1.02, 1.04), 40),
-    Case("experiment=bocquet2019 twin.cycles=2000 score.after=500", (1.03, 1.045, 1.06), 2),
-    Case(f"{SAKOV} filter=letkf {WRONG_FORCING}", (1.04, 1.15, 1.2, 1.3), 2),
-    Case(f"{SERIAL} {WRONG_FORCING}", (1.01, 1.1, 1.15, 1.2), 2),
-    Case("experiment=sqg_sparse", (1.0, 1.01, 1.02, 1.04), 1),
+    Case(f"{SAKOV} filter=letkf", (1.03, 1.04, 1.05), 2),
+    Case(SERIAL, (1.0, 1.01, 1.02), 2),
+    Case("experiment=nl96_small", (1.0, 1.02, 1.04), 20),
+    Case("experiment=bocquet2019 twin.cycles=2000 score.after=500", (1.03, 1.045, 1.06), 1),
+    Case(f"{SERIAL} {WRONG_FORCING}", (1.01, 1.15, 1.25), 1),
+    Case("experiment=sqg_sparse", (1.0, 1.02, 1.04), 1),
 )
 
 
@@ -63,6 +61,7 @@ def main() -> None:
         listed = ", ".join(f"{f:g}: {e:.3f}" for f, e in zip(case.factors, fixed, strict=True))
         figures = f"{adaptive:.3f}", f"{adaptive / min(fixed) - 1:+.0%}"
         rows.append([f"`{case.overrides}`", case.seeds, listed, *figures])
+        print(*rows[-1], file=sys.stderr, flush=True)
     header = "run", "seeds", "RMSE by fixed factor", "adaptive", "against the best"
     (folder := output_folder(options, "inflation")).mkdir(parents=True, exist_ok=True)
     publish(folder / "table.md", header, rows)

@@ -14,8 +14,8 @@ from ensf_lr.runtime import memory
 from ensf_lr.runtime.native.library import Library, NativeKernel
 from ensf_lr.runtime.shard import Shard
 
-_RATE = 0.01
-_DAMPING = 0.98
+_RATE, _DAMPING = 0.01, 0.998
+_HALF_WEIGHT = 0.2  # Observations that weigh this much together take half of the full step.
 _LARGEST_SURPRISE = 9.0  # One outlier, at more than three standard deviations, counts no more.
 _LARGEST_FACTOR = 2.0
 _FEW_PAIRS, _FEW_PRODUCTS = 2**15, 2**20
@@ -26,9 +26,11 @@ _kernel = NativeKernel(Path(__file__).with_suffix(".cpp"))
 def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Tensor:
     """Return the factors λ after one gradient step on the likelihood of Anderson (2009).
 
-        log λ_k ← max(0, 0.98 log λ_k + η Σ_j ρ_kj |corr(x_k, H_j)| (s²/θ²) (min(d²/θ², 9) − 1))
+        log λ_k ← max(0, γ log λ_k + η Σ_j w_kj (min(d²/θ², 9) − 1) / (w₀ + Σ_j w_kj))
+        w_kj = ρ_kj |corr(x_k, H_j)| s²/θ²
 
     For observation j, s² is the ensemble's variance of H_j, θ² = s² + R_j, and d is the innovation.
+    Dividing by the weights lets one rate serve few vague observations and many sharp ones.
     """
     likelihood, shard, forecast = problem.likelihood, problem.shard, problem.forecast
     pairs = forecast.shape[1] * len(problem.y)
@@ -42,10 +44,11 @@ def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Te
     variance = squares / (shard.count(forecast) - 1)
     total = variance + problem.observe.noise_std().to(variance).square()
     surprise = (innovation.square() / total).clamp(max=_LARGEST_SURPRISE) - 1
-    evidence = variance / total * surprise * likelihood.present
     # Dividing by the anomalies' lengths turns their products into correlations.
-    step = _weighted_sums(forecast, anomalies, _finite(evidence * squares.rsqrt()), reach, shard)
-    step = _RATE * _finite(step)
+    weights = _finite(variance / total * squares.rsqrt() * likelihood.present)
+    terms = torch.stack([weights * surprise, weights], 1)
+    evidence, weight = _weighted_sums(forecast, anomalies, terms, reach, shard).unbind(1)
+    step = _RATE * _finite(evidence / (_HALF_WEIGHT + weight))
     if factors is not None:
         step.add_(factors.to(step).log(), alpha=_DAMPING)
     return step.clamp_(0, math.log(_LARGEST_FACTOR)).exp_()
@@ -63,33 +66,35 @@ def _natively(
     noise_std = problem.observe.noise_std().to("cpu", torch.float64).expand(size).contiguous()
     updated = (torch.ones(dim) if factors is None else factors).to("cpu", torch.float64, copy=True)
     arrays = forecast, residuals, noise_std, likelihood.present.contiguous(), taper
-    constants = _RATE, _DAMPING, _LARGEST_SURPRISE, _LARGEST_FACTOR
+    constants = _RATE, _DAMPING, _HALF_WEIGHT, _LARGEST_SURPRISE, _LARGEST_FACTOR
     library.call("adapt", *arrays, members, dim, size, *constants, updated)
     return updated
 
 
 def _weighted_sums(
-    forecast: Tensor, predicted: Tensor, weights: Tensor, reach: Reach | None, shard: Shard
+    forecast: Tensor, predicted: Tensor, terms: Tensor, reach: Reach | None, shard: Shard
 ) -> Tensor:
-    """Return Σ_j ρ_kj |x_k · H_j| w_j / |x_k| for the anomalies x_k of each component."""
+    """Return Σ_j ρ_kj |x_k · H_j| t_j / |x_k| for each component's anomalies x_k and `(p, ·)` t."""
     mean = shard.mean(forecast)[:, None]
-    sums = weights.new_zeros(len(mean))
+    sums = terms.new_zeros(len(mean), terms.shape[1])
 
-    def add(columns: Tensor, observed: Tensor, tapered: Tensor) -> None:
+    def add(columns: Tensor, observed: Tensor, listed: Tensor, taper: Tensor | None) -> None:
         local = (forecast.T[columns] - mean[columns]).double()
-        products = shard.sum(local.flatten(1, 2) @ observed.mT).abs_().view(*columns.shape, -1)
-        lengths = shard.sum(local.square().sum(-1)).sqrt_()
-        sums[columns] = products.mul_(tapered[:, :, None]).sum(-1) / lengths
+        products = shard.sum(local.flatten(1, 2) @ observed.mT).abs_()
+        if taper is not None:
+            products.view(*columns.shape, -1).mul_(taper[:, :, None])
+        lengths = shard.sum(local.square().sum(-1, keepdim=True)).sqrt_()
+        sums[columns] = (products @ listed).view(*columns.shape, -1) / lengths
 
     if reach is None:
         everywhere = torch.arange(len(mean), device=mean.device)
     else:
         batches, everywhere = small_tiles(reach, shard.count(forecast), forecast)
         for components, observations, taper, _ in batches:
-            add(components, predicted.T[observations], taper * weights[observations][:, None])
-    each = max(len(weights), shard.count(forecast))
+            add(components, predicted.T[observations], terms[observations], taper)
+    each = max(len(terms), shard.count(forecast))
     for part in memory.pieces(len(everywhere), each, mean.device):
-        add(everywhere[None, part, None], predicted.T[None], weights[None, None])
+        add(everywhere[None, part, None], predicted.T[None], terms[None], None)
     return sums
 
 

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 import ensf_lr as da
-from ensf_lr.filters.adaptive_inflation import _RATE
 from ensf_lr.filters.base import Problem
 from tests.support import LOCALIZED, close, correlated, generator, ring
 
@@ -39,7 +38,7 @@ def test_the_adaptive_factors_follow_their_formula(dim, half_width, native):
     y[1] = torch.nan
     variance = ensemble[:, seen].var(0)
     surprise = ((y - ensemble[:, seen].mean(0)) ** 2 / (variance + 0.49)).clamp(max=9) - 1
-    weights = ensemble.T.corrcoef()[:, seen].abs() * (variance / (variance + 0.49) * surprise)
+    weights = ensemble.T.corrcoef()[:, seen].abs() * variance / (variance + 0.49) * y.isfinite()
     if localization:
         weights *= localization.dense(coordinates.positions, coordinates.positions[seen], ensemble)
     method = da.Inflated(da.LETKF(localization=localization), adaptive=True)
@@ -47,7 +46,8 @@ def test_the_adaptive_factors_follow_their_formula(dim, half_width, native):
     for _ in range(2):
         with da.compilation(native):
             analysis = method(ensemble, y, observe)
-        logarithms = (0.98 * logarithms + _RATE * weights.nansum(1)).clamp(min=0)
+        step = (weights * surprise).nansum(1) / (0.2 + weights.sum(1))
+        logarithms = (0.998 * logarithms + 0.01 * step).clamp(min=0)
     assert logarithms.max() > 0
     close(method.factors, logarithms.exp())
     close(analysis.std(0), method.filter(ensemble, y, observe).std(0) * method.factors)
