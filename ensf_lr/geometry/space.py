@@ -96,6 +96,9 @@ class Space:
         for axis in self._periods:
             if axis not in self.aliases:
                 raise InputError(f"period names {axis}, but the axes are {', '.join(self.aliases)}")
+        depths = [name for name, direction in self.directions.items() if direction.kind == "depth"]
+        if len(depths) == 1:  # A table says depth, where an ocean model says deptht or st_ocean.
+            self.aliases.setdefault("depth", depths[0])
         if self.sphere:
             first = {name: Direction(name, name) for name in ("lat", "lon")}
             self.directions = first | self.directions

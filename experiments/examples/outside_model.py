@@ -1,6 +1,6 @@
 """A stand-in for a model that knows nothing of ensf_lr: dye that drifts round a channel.
 
-python outside_model.py start FOLDER           members in FOLDER, and stations.csv beside it
+python outside_model.py start FOLDER           members in FOLDER, and stations.csv here
 python outside_model.py FILE ... FOLDER        advance each file by a day, into FOLDER
 """
 
@@ -31,7 +31,7 @@ def start(folder):
         truth, x = advance(truth), rng.uniform(0, 600, 12)
         dye = np.interp(x, X, truth, period=600) + NOISE * rng.normal(size=12)
         days.append(pd.DataFrame({"time": day, "x": x, "dye": dye, "use": np.arange(12) < 6}))
-    pd.concat(days).to_csv(folder.parent / "stations.csv", index=False)
+    pd.concat(days).to_csv("stations.csv", index=False)
 
 
 def main(*sources, folder):

@@ -98,6 +98,39 @@ def test_a_packed_history_is_an_ensemble_and_its_packing_never_wraps_round(tmp_p
         np.testing.assert_allclose(warm, history.sst + 100, atol=1e-3)
 
 
+@pytest.fixture(scope="module")
+def grid():
+    return Grid(ocean())
+
+
+def test_a_model_with_staggered_curvilinear_variables():
+    j, i = np.mgrid[:4, :5] - 0.0
+    places = {"": (j[:, :4], i[:, :4], "west_east"), "_U": (j, i - 0.5, "west_east_stag")}
+    prior = xr.Dataset()
+    for name, (suffix, (rows, columns, across)) in zip("TU", places.items(), strict=True):
+        dims, lat, lon = (
+            ("Time", "south_north", across),
+            40 + rows + columns / 5,
+            columns - rows / 5,
+        )
+        prior[f"XLAT{suffix}"], prior[f"XLONG{suffix}"] = (dims, lat[None]), (dims, lon[None])
+        prior[name] = dims, (lat + lon)[None]
+    prior = xr.concat([prior, prior], "ens")  # Even the coordinates get the members' dimension.
+    grid = Grid(prior)
+    observe = grid.observe(["T", "U"], latitude=41.5, longitude=[1, 359.5], std=1)
+    assert observe(grid.pack(prior))[0].tolist() == pytest.approx([42.5, 41])
+    prior["XLAT"][1] += 1
+    with pytest.raises(InputError, match="different grid: its XLAT"):
+        Grid(prior)
+
+
+def test_a_zonal_mean_has_a_place_only_among_its_like():
+    prior = ocean()[["sst"]].assign(mean=lambda fields: fields.sst.mean("lon"))
+    assert np.isnan(Grid(prior).coordinates.positions[-3:]).all()
+    alone = Grid(prior, variables=["mean"]).coordinates
+    assert alone.distance(*alone.positions[:2]) == pytest.approx(1112, abs=1)
+
+
 def with_value(value, **where):
     prior = ocean()
     prior["sst"][where] = value
@@ -130,6 +163,6 @@ def with_value(value, **where):
         (lambda grid: grid.observe("sst", lat=[], lon=[], std=1), "no points"),
     ],
 )
-def test_a_mistake_is_named(call, message):
+def test_a_mistake_is_named(call, message, grid):
     with pytest.raises(InputError, match=message):
-        call(Grid(ocean()))
+        call(grid)

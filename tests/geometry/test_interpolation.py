@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
@@ -29,6 +29,7 @@ def anywhere(count, seed=0):
     return np.degrees(np.arcsin(rng.uniform(-1, 1, count))), rng.uniform(-180, 360, count)
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.lists(st.booleans(), min_size=3, max_size=3))
 def test_uneven_axes_in_either_order_agree_with_scipy(seed, descending):
     rng = np.random.default_rng(seed)

@@ -10,23 +10,24 @@ from omegaconf import OmegaConf
 
 from ensf_lr.app.commands.analyse import analysis_job
 from ensf_lr.app.commands.analyse_files import analyse_files
-from ensf_lr.app.config import CONF, opened
+from ensf_lr.app.config import CONF
 
 USUAL = ("data.ensemble=prior.nc", "data.observations=obs.csv", "observation.std=0.3")
 
 
 @cache
-def composed(*groups):
+def defaults(*choice):
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose("analyse", list(groups))
+        return OmegaConf.to_container(
+            compose("analyse", [*USUAL, *choice, "figure=false", "compile=false"])
+        )
 
 
 def analyse(folder, *overrides, output="out"):
-    """Composing is most of a small analysis, so only a choice of group goes through Hydra."""
-    groups = [entry for entry in overrides if entry.split("=")[0] in ("filter", "observation")]
-    keys = [*USUAL, "figure=false", "compile=false", *(o for o in overrides if o not in groups)]
-    plain = OmegaConf.create(OmegaConf.to_container(composed(*groups)))
-    config = OmegaConf.merge(plain, OmegaConf.from_dotlist([opened(k).lstrip("+") for k in keys]))
+    """Hydra takes longer than a small analysis, so it only chooses the filter."""
+    choice = [override for override in overrides if override.startswith("filter=")]
+    config = OmegaConf.create(defaults(*choice))
+    config.merge_with_dotlist([override for override in overrides if override not in choice])
     return analyse_files(analysis_job(config, overrides, str(folder / output), str(folder)))
 
 

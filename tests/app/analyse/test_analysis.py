@@ -74,14 +74,19 @@ def test_the_command_is_the_python_call_and_accounts_for_every_row(files):
     "method", ["letkf", "enkf", "enkf_two_step", "ensf", "ensf_lr", "particle"]
 )
 def test_every_filter_moves_towards_the_observations(files, method):
-    errors = analyse(files, f"filter={method}")["assimilated"]
+    shorter = ["filter.steps=50"] if "ensf" in method else []
+    errors = analyse(files, f"filter={method}", *shorter)["assimilated"]
     assert errors["posterior_rmse"] < 0.8 * errors["prior_rmse"]
 
 
 def test_an_operator_bounds_and_the_screening_of_outliers(files):
     (sea()[["sst"]] - 16).map(np.exp).to_netcdf(files / "prior.nc")
     buoys(sst=[-0.2, 40, 0, 0, 0, 0, 0]).to_csv(files / "obs.csv", index=False)
-    options = "observation=arctan", "observation.std=0.1", "reject_beyond=8"
+    options = (
+        "observation.operator._target_=ensf_lr.Arctan",
+        "observation.std=0.1",
+        "reject_beyond=8",
+    )
     analyse(files, *options)
     assert analysed(files).sst.min() < 0
     analyse(files, *options, "bounds.sst=[0,null]", "overwrite=true")

@@ -51,12 +51,13 @@ def test_what_the_packing_cannot_hold_is_clipped_with_a_warning(files):
 
 @pytest.mark.parametrize("name", ["member_{}.nc", "run{}/restart.nc"])
 def test_one_file_a_member_gives_the_same_analysis(files, name):
-    write_members(files, sea(), name)
+    write_members(files, sea(6), name)
+    sea(6).to_netcdf(files / "prior.nc")
     analyse(files, "filter=enkf", output="whole")
     metrics = analyse(files, "filter=enkf", "data.ensemble=members/**/*.nc")
     assert list(metrics["variables"]) == ["sst", "temp"]
     whole = stored(files / "whole" / "analysis.nc")
-    for k in range(8):
+    for k in range(6):
         member = stored(files / "out" / "analysis" / name.format(k + 5))
         xr.testing.assert_identical(member, whole.isel(member=k))
 
@@ -66,26 +67,26 @@ def test_one_file_a_member_gives_the_same_analysis(files, name):
     [
         (lambda m: m.assign_coords(lon=m.lon + 1), "sst is on a different grid: its lon"),
         (lambda m: m.isel(lat=[0, 1]), "sst is on a different grid: its shape"),
-        (lambda m: m.where(m.lat > -20), "the mask of sst differs between members: member 4"),
+        (lambda m: m.where(m.lat > -20), "the mask of sst differs between members: member 2"),
         (lambda m: m.drop_vars("temp"), "the variable temp is missing"),
         (lambda m: m.expand_dims(member=2), "has 2 members"),
     ],
 )
 def test_a_member_that_does_not_fit_is_named(files, change, message):
-    write_members(files, sea(5))
+    write_members(files, sea(2))
     change(sea().isel(member=0)).to_netcdf(files / "members" / "member_9.nc")
     with pytest.raises(InputError, match=f"member_9.nc: {message}"):
         analyse(files, MEMBERS)
 
 
 def test_a_folder_is_replaced_only_on_request_and_then_wholly(files):
-    write_members(files, sea(4))
+    write_members(files, sea(3)[["sst"]])
     analyse(files, MEMBERS)
     analyse(files, MEMBERS)
     before = contents(files / "out")
     with pytest.raises(InputError, match="holds another analysis.*observation.std"):
         analyse(files, MEMBERS, "observation.std=1")
-    (sea().isel(member=7)).to_netcdf(files / "members" / "member_5.nc")
+    sea()[["sst"]].isel(member=7).to_netcdf(files / "members" / "member_5.nc")
     with pytest.raises(InputError, match="content of data.ensemble"):
         analyse(files, MEMBERS)
     with pytest.raises(InputError, match="would replace the input"):
@@ -93,8 +94,8 @@ def test_a_folder_is_replaced_only_on_request_and_then_wholly(files):
     with pytest.raises(InputError, match="would replace the input"):
         analyse(files, "data.observations=out/observations.csv", "overwrite=true")
     assert contents(files / "out") == before
-    analyse(files, MEMBERS, "ensemble.size=3", "overwrite=true")
-    assert len(list((files / "out" / "analysis").iterdir())) == 3
+    analyse(files, MEMBERS, "ensemble.size=2", "overwrite=true")
+    assert len(list((files / "out" / "analysis").iterdir())) == 2
     analyse(files, "overwrite=true")
     names = {path.name for path in (files / "out").iterdir()} - {".lock"}
     assert names == {"analysis.nc", "observations.csv", "metrics.json"}

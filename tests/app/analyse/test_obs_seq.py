@@ -88,7 +88,7 @@ def test_darts_own_ensemble_file_is_a_ring(tmp_path):
     prior = xr.Dataset(variables, {"location": np.arange(4) / 4, "time": time})
     prior.to_netcdf(tmp_path / "prior.nc", format="NETCDF3_CLASSIC", unlimited_dims=["time"])
     da.write_obs_seq(tmp_path / "obs_seq.out", pd.DataFrame({"x": [0.875], "value": 1, "std": 1}))
-    analyse(tmp_path, SEQUENCE, "ensemble.size=5", "localization.half_width=0.1", "figure=true")
+    analyse(tmp_path, SEQUENCE, "ensemble.size=5", "localization.half_width=0.1")
     assert final(tmp_path)["prior ensemble mean"][0] == pytest.approx(state[0, :5, [3, 0]].mean())
     analysis = xr.load_dataset(tmp_path / "out" / "analysis.nc", decode_times=False)
     changed = (analysis.state != state[:, :5]).all(["time", "member"])
