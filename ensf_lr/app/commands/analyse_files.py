@@ -4,14 +4,12 @@ import hashlib
 import sys
 import time
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -21,6 +19,7 @@ from ensf_lr.app.build.data_options import changed, printing_notes
 from ensf_lr.app.build.network import Network, build_network
 from ensf_lr.app.commands.analyse_scores import outcomes_of, scores_of, state_moments
 from ensf_lr.app.folder.analysis_folder import MAPS, AnalysisFolder
+from ensf_lr.app.folder.analysis_store import draw, write_members
 from ensf_lr.app.job import Job, digest_of
 from ensf_lr.app.launch import ranks
 from ensf_lr.app.launch.gather import from_every_rank
@@ -28,13 +27,11 @@ from ensf_lr.app.outcome import JobFailed, uninterrupted
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.cycle.setting import require_room
 from ensf_lr.diagnostics.recorder import Cycle
-from ensf_lr.errors import DivergenceWarning
+from ensf_lr.errors import DivergenceWarning, OperatorError
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.analysis_files import copy_file, update_file
 from ensf_lr.io.member_files import MemberFiles, find_files
-from ensf_lr.io.outcomes import OBS_SEQ_FINAL, OBSERVATIONS, Outcomes, Status, write_outcomes
-from ensf_lr.observations.operators import Identity
-from ensf_lr.runtime import checks, memory, progress
+from ensf_lr.io.outcomes import OBS_SEQ_FINAL, OBSERVATIONS, Status, write_outcomes
+from ensf_lr.runtime import checks, progress
 from ensf_lr.runtime.compiler import compilation
 from ensf_lr.runtime.shard import Shard
 
@@ -71,7 +68,7 @@ def analyse_files(job: Job) -> dict[str, Any] | None:
             folder.check(_outputs(job, files, network), [*paths, _table_path(job)], record)
         cycle = _analyse(job, files, grid, network, like, shard)
         with _stage(job, "writing"):
-            clipped = _write_members(files, grid, cycle, folder.stage, shard)
+            clipped = write_members(files, grid, cycle, folder.stage, shard)
             outcomes = outcomes_of(network, cycle, shard)
             moments = state_moments(cycle, shard) if config["figure"] else None
             del cycle  # The table and the figure need the room.
@@ -79,7 +76,7 @@ def analyse_files(job: Job) -> dict[str, Any] | None:
                 return None
             write_outcomes(folder.stage, network.table, outcomes)
             if moments is not None:
-                _draw(folder.stage / MAPS, grid, moments, network, outcomes)
+                draw(folder.stage / MAPS, grid, moments, network, outcomes)
         metrics = {"command": "analyse", "status": "ok", "members": files.members}
         metrics |= {"state_size": grid.size, **scores_of(network, outcomes, grid)}
         metrics |= {"clipped": clipped, "seconds": time.perf_counter() - began, **record}
@@ -116,53 +113,13 @@ def _analyse(
     del prior  # The run has its own copy.
     with _stage(job, f"analysing {used:,} observations"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
-        run.run(offline.OneTime(measurement))
+        try:
+            run.run(offline.OneTime(measurement))
+        except OperatorError as error:  # Its cause has the message without a cycle and a time.
+            raise OperatorError(f"{error.__cause__} (counting the rows not skipped)") from error
     if run.latest is None:
         raise JobFailed(f"nothing was written: {str(run.failure).split(': ', 1)[-1]}")
     return run.latest
-
-
-def _write_members(
-    files: MemberFiles, grid: Grid, cycle: Cycle, stage: Path, shard: Shard
-) -> dict[str, int]:
-    """Write this rank's members, and return how many values all ranks had to clip."""
-    memory.make_room_for(cycle.analysis)
-    prior, analysis = cycle.forecast.cpu().numpy(), cycle.analysis.cpu().numpy()
-    clipped, outputs, is_shared = Counter[str](), files.outputs, len(files.paths) == 1
-    for turn in range(shard.ranks if is_shared else 1):  # One file takes one writer at a time.
-        from_every_rank(None)
-        if is_shared and turn != shard.rank:
-            continue
-        for number, inside, rows in progress.counted(files.holding(shard.take(files.members))):
-            path = stage / outputs[number]
-            if not turn:
-                copy_file(files.paths[number], path, files.member_dim, files.members)
-            clipped += update_file(path, grid, inside, prior[rows], analysis[rows])
-    total = sum(from_every_rank(clipped), Counter[str]())
-    for name, count in total.items():
-        warnings.warn(
-            f"{count} values of {name} were clipped to the range that its packing or valid_range "
-            f"allows; set bounds.{name}, or store it as floating point",
-            stacklevel=1,
-        )
-    return dict(total)
-
-
-def _draw(path: Path, grid: Grid, moments: Any, network: Network, outcomes: Outcomes) -> None:
-    from ensf_lr.plotting.maps import Observed, draw_maps  # matplotlib is slow to import.
-
-    rows = network.compared
-    stencils, is_direct = network.stencils, isinstance(network.operator, Identity | None)
-    nearest = stencils.components[rows, stencils.weights[rows].argmax(1)]
-    values = network.values[rows] if is_direct else np.full(len(rows), np.nan)
-    seen = (
-        nearest,
-        stencils.positions[rows],
-        values,
-        outcomes.moments[0, rows],
-        outcomes.status[rows],
-    )
-    draw_maps(path, grid, moments, Observed(*seen))
 
 
 def _table_path(job: Job) -> Path:

@@ -129,6 +129,11 @@ def test_many_observations_without_localization_get_a_warning(files):
         (buoys(), "observation.indices=[1]", "observation.indices does not apply"),
         (buoys(), "localization.half_width={height: 3}", "height"),
         (buoys(), "data.max_quality=1", "needs a column qc"),
+        (
+            buoys(),
+            "observation.operator={_target_: ensf_lr.Power, exponent: 1e9}",
+            "^(?!at c).*Power",
+        ),
         (buoys(), "data.time=3", "has no times"),
         (buoys(), "data.ensemble=a*.grib", "no file matches"),
         (buoys(), "data.ensemble=null", "needs data.ensemble"),
