@@ -40,7 +40,7 @@ class Curvilinear:
             index = np.hstack([index, index[:, :1]])
         quads = np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]], axis=-1)
         points, quads = points.reshape(-1, points.shape[-1]), quads.reshape(-1, 4)
-        centres = sum(points[corner] for corner in quads.T) / 4
+        centres = points[quads].mean(1)
         whole = np.isfinite(centres).all(1)
         quads, centres = quads[whole], centres[whole]
         radii = [np.linalg.norm(points[c] - centres, axis=1).max(initial=0) for c in quads.T]

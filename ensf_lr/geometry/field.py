@@ -28,7 +28,7 @@ class Field:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     locators: Sequence[Locator]
-    coords: dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]
+    coords: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]
     attrs: dict[str, Any] = field(default_factory=dict)
     cells: np.ndarray | None = None
 
@@ -92,7 +92,10 @@ class Field:
         """
         parts = [each.corners(*(points[d] for d in each.directions)) for each in self.locators]
         indices, weights = reduce(product, parts) if parts else Corners((), np.ones((count, 1)))
-        inside, flat = weights.any(1), np.zeros(weights.shape, dtype=np.int64)
+        inside, flat = (
+            np.count_nonzero(weights, axis=1) > 0,
+            np.zeros(weights.shape, dtype=np.int64),
+        )
         dims = [dim for locator in self.locators for dim in locator.dims]
         for dim, index in zip(dims, indices, strict=True):
             if dim in self.dims:

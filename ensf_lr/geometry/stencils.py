@@ -48,7 +48,7 @@ class Stencils(NamedTuple):
         whole = cls.nowhere(count, width, directions)
         for rows, part in parts:
             for target, values in zip(whole, part, strict=True):
-                target[(rows, *map(slice, values.shape[1:]))] = values
+                (target[:, : values.shape[1]] if values.ndim > 1 else target)[rows] = values
         return whole
 
     def model(self, rows: Any, operator: nn.Module | None = None, **noise: Any) -> ObservationModel:

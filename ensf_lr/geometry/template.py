@@ -131,7 +131,7 @@ class Template:
 
         alike = dict(zip(leading, sizes, strict=True)).get(str(self.member_dim)) == self.members
         dataset = (
-            self.rest.copy() if alike else self.rest.drop_dims(self.member_dim, errors="ignore")
+            self.rest.copy() if alike else self.rest.drop_dims([self.member_dim], errors="ignore")
         )
         if not alike:
             dataset.encoding = {}

@@ -100,7 +100,7 @@ class _Packing:
         self.fills: list[float] = []
         if dtype.kind != "f":
             self.low, self.high = np.ceil(self.low - 1e-3), np.floor(self.high + 1e-3)
-            default = netCDF4.default_fillvals[dtype.str[1:]] if dtype.itemsize > 1 else []
+            default: Any = netCDF4.default_fillvals[dtype.str[1:]] if dtype.itemsize > 1 else []
             for fill in (attrs.get("_FillValue", default), attrs.get("missing_value", [])):
                 self.fills += np.atleast_1d(fill).astype(self.meant).tolist()
 

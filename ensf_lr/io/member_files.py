@@ -139,8 +139,8 @@ class MemberFiles:
                         block = dataset[name]
                         if along is not None:
                             block = block.isel({along: slice(chosen.start, chosen.stop)})
-                        values = xr.Variable(block.dims, read_numbers(block, Source(Path(name))))
-                        values = values.transpose(..., *field.dims).to_numpy()
+                        found = xr.Variable(block.dims, read_numbers(block, Source(Path(name))))
+                        values = found.transpose(..., *field.dims).to_numpy()
                         labels = [f"member {number + k}" for k in chosen]
                         values = values.reshape(len(chosen), *field.shape)
                         target[part] = checked_cells(field, values, labels)

@@ -102,7 +102,7 @@ def write_outcomes(folder: Path, table: pd.DataFrame, outcomes: Outcomes) -> Non
     """Write observations.csv and, for a table that was read from an obs_seq, obs_seq.final."""
     if facts := table.attrs.get("obs_seq"):
         # What an earlier filter left in the sequence would be taken for this one's.
-        stale = [name for name in table if _EARLIER_RUN.match(name) or name == DART_QUALITY]
+        stale = [name for name in table if _EARLIER_RUN.match(str(name)) or name == DART_QUALITY]
         table = table.drop(columns=stale)
         table.attrs["obs_seq"] = {
             key: [name for name in fact if name not in stale] if isinstance(fact, list) else fact

@@ -53,7 +53,8 @@ def draw_maps(path: Path, grid: Grid, moments: np.ndarray, observed: Observed) -
     heights = [2 * _WIDTH * plane.shape + _ABOVE + _BETWEEN + _BELOW for plane in planes]
     with style.house_style():
         # A layout engine would take longer than a small analysis.
-        figure = Figure(figsize=(2 * _WIDTH + 2.4, sum(heights)), layout="none")
+        figure = Figure(figsize=(2 * _WIDTH + 2.4, sum(heights)))
+        figure.set_layout_engine("none")
         parts = figure.subfigures(len(planes), squeeze=False, height_ratios=heights)[:, 0]
         for part, plane, height in zip(parts, planes, heights, strict=True):
             part.suptitle(style.plain(plane.title), y=1 - 0.1 / height, fontweight="bold")
@@ -127,7 +128,7 @@ def _draw_map(
     size, outline = np.clip(2e3 / max(len(x), 1), 0.2, 24), 0.5 * (len(x) <= _MOST_OUTLINED)
     for status, marker in _MARKERS.items():
         rows = seen.status == status
-        fill = (
+        fill: Any = (
             {"c": marks[rows], **scale}
             if np.isfinite(marks).any()
             else {"c": "w" if outline else "k"}
@@ -150,7 +151,7 @@ def _draw_line(
     axes.plot(plane.x, values, color=_LINE, marker="." if len(values) < 20 else None)
     x, _ = plane.place(seen.positions)
     # Where an observation has no value in the field's units, it stands at the foot of the panel.
-    foot = {} if np.isfinite(marks).any() else {"transform": axes.get_xaxis_transform()}
+    foot: Any = {} if np.isfinite(marks).any() else {"transform": axes.get_xaxis_transform()}
     for status, marker in _MARKERS.items():
         rows = seen.status == status
         y = np.full(rows.sum(), 0.03) if foot else marks[rows]

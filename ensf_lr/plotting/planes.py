@@ -61,11 +61,13 @@ def plane_of(grid: Grid, name: str, observed: np.ndarray) -> Plane:
     units = str(field.attrs.get("units", ""))
     chart, labels = _chart(grid, shown, nodes)
 
-    def place(positions: np.ndarray) -> Any:
-        known = dict(zip(grid.axes, positions.T, strict=True))
-        return (*chart(known), None)[:2] if shown else (np.zeros(len(positions)), None)
+    def on_page(known: dict[str, np.ndarray], count: int) -> Any:
+        return (*chart(known), None)[:2] if shown else (np.zeros(count), None)
 
-    x, y = (*chart(nodes), None)[:2] if shown else (np.zeros(1), None)
+    def place(positions: np.ndarray) -> Any:
+        return on_page(dict(zip(grid.axes, positions.T, strict=True)), len(positions))
+
+    x, y = on_page(nodes, 1)
     if y is None:
         order = x.argsort()
         return Plane(title, units, (labels[0], ""), components[order], x[order], None, place)

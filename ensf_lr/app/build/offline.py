@@ -77,7 +77,7 @@ def grid_of(job: Job, files: MemberFiles, shard: Shard) -> tuple[Grid, torch.dty
     return grid, dtype or (torch.float32 if stored == np.float32 else torch.float64)
 
 
-def filter_for(job: Job, model: Standstill, like: Tensor) -> nn.Module:
+def filter_for(job: Job, model: Standstill, like: Tensor) -> WithoutClimate:
     half_width = job.config["localization"]["half_width"]
     if isinstance(half_width, dict):
         half_width = {model.grid.space.aliases.get(k, k): w for k, w in half_width.items()}

@@ -110,7 +110,7 @@ def _in_box(table: pd.DataFrame, grid: Grid) -> dict[str, np.ndarray]:
 def _verticals(table: pd.DataFrame, variables: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
     """Convert DART's vertical coordinate to the grid's, or refuse."""
     values, points = table["vertical"].to_numpy(float), dict[str, np.ndarray]()
-    groups = table.groupby([variables, table["vertical_kind"].to_numpy()]).indices
+    groups: Any = table.groupby([variables, table["vertical_kind"].to_numpy()]).indices
     for (name, kind), rows in groups.items():
         field = grid.fields[name]
         own = [direction for direction in field.directions if direction not in ("lat", "lon")]

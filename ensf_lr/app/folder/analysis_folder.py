@@ -56,7 +56,7 @@ class AnalysisFolder:
         """Raise unless the analysis with this record may leave these files here."""
         earlier = self._earlier()
         known = {self.path / name for name in earlier.get("outputs", ())}
-        doomed = known | {self.path / name for name in (*outputs, METRICS)}
+        doomed = known | {self.path / name for name in (*outputs, Path(METRICS))}
         places = {path.parent.resolve() / path.name for path in doomed}
         for path in inputs:
             if {path.resolve(), path.parent.resolve() / path.name} & places:

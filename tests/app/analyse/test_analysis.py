@@ -9,6 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import ensf_lr as da
 from ensf_lr.app.commands.analyse import report
+from ensf_lr.app.outcome import JobFailed
 from ensf_lr.errors import InputError
 from tests.app.analyse.support import analyse, buoys, outcomes, sea
 
@@ -97,6 +98,14 @@ def test_an_operator_bounds_and_the_screening_of_outliers(files):
     assert table.posterior_mean[0] == pytest.approx(seen.mean().item())
 
 
+@pytest.mark.parametrize(("exponent", "failure"), [(0.5, InputError), (1e9, JobFailed)])
+def test_an_operator_that_fails_leaves_no_output(files, exponent, failure):
+    (sea()[["sst"]] - 30).to_netcdf(files / "prior.nc")
+    with pytest.raises(failure, match="^(?!.*cycle).*Power"):
+        analyse(files, f"observation.operator={{_target_: ensf_lr.Power, exponent: {exponent}}}")
+    assert not list((files / "out").glob("[!.]*"))
+
+
 def test_a_table_of_many_days_and_variables(files):
     days = ["2020-01-01 12:00"] * 2 + ["2020-01-02 00:00"] * 5
     buoys(time=days, temp=16.0, depth=20).to_csv(files / "obs.csv", index=False)
@@ -129,11 +138,6 @@ def test_many_observations_without_localization_get_a_warning(files):
         (buoys(), "observation.indices=[1]", "observation.indices does not apply"),
         (buoys(), "localization.half_width={height: 3}", "height"),
         (buoys(), "data.max_quality=1", "needs a column qc"),
-        (
-            buoys(),
-            "observation.operator={_target_: ensf_lr.Power, exponent: 1e9}",
-            "^(?!at c).*Power",
-        ),
         (buoys(), "data.time=3", "has no times"),
         (buoys(), "data.ensemble=a*.grib", "no file matches"),
         (buoys(), "data.ensemble=null", "needs data.ensemble"),
