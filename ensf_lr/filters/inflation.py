@@ -92,7 +92,7 @@ class Inflated(Wrapper):
         with torch.no_grad():
             self.factors = adapted(self.factors, problem, reach)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         # A fresh module does not know the state's size, so it takes the shape that was saved.
         saved = state.get(prefix + "factors")
         self.factors = None if saved is None else torch.empty_like(saved)

@@ -57,8 +57,8 @@ class LETKF(ETKF):
                 local = observed[tiles.observations], innovation[tiles.observations]
                 updated = mean + _local_transform(members - mean, *local, tiles, bound, tolerance)
                 if least == 0:  # A place that sees nothing keeps its members exactly.
-                    both = (e.view(*tiles.weights.shape[:2], -1) for e in (members, updated))
-                    updated = torch.where(traces[number] == 0, *both).view_as(members)
+                    kept, moved = (e.view(*tiles.weights.shape[:2], -1) for e in (members, updated))
+                    updated = torch.where(traces[number] == 0, kept, moved).view_as(members)
                 analysis.T[columns] = updated.to(ensemble.dtype)
             if len(tiling.unplaced):
                 unplaced = tiling.unplaced_columns(ensemble, copies)
