@@ -19,6 +19,7 @@ from .errors import (
     DivergenceWarning,
     InputError,
     LostTruthWarning,
+    OperatorError,
 )
 from .filters.base import Filter, Problem
 from .filters.bounded import Bounded
@@ -80,6 +81,7 @@ __all__ = [
     "LorenzHaken",
     "LostTruthWarning",
     "ObservationModel",
+    "OperatorError",
     "ParticleFilter",
     "Power",
     "Problem",

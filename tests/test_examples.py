@@ -12,7 +12,7 @@ from tests.app.support import succeed
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Commands are shortened, so that what is tested is their keys and files.
-SHORT = ["twin.cycles=3", "ensemble.size=20", "score.after=null", "compile=false", "figure=false"]
+SHORT = ["twin.cycles=3", "ensemble.size=20", "score.after=null", "figure=false"]
 
 
 def printed(name, label, capsys):
@@ -60,7 +60,7 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 def shortened(line):
     arguments = shlex.split(re.sub(r"range\(\d+\)", "range(1)", line), comments=True)[1:]
-    if arguments[0] == "summarize":
+    if arguments[0] in ("summarize", "analyse"):
         return arguments
     # These need a cluster, a GPU or the laser record, so only their config is composed.
     if re.search("slurm|cuda|laser", line):
