@@ -9,7 +9,7 @@ from experiments.sweeps import output_folder, parser_for, publish, quoted, sweep
 
 # overrides, and seeds that are clear of those used in tuning
 ROWS = (
-    (("experiment=spantini2019", "filter=serial_ensf_lr"), range(10)),
+    (("experiment=spantini2019", "filter=serial_ensf_lr"), range(6)),
     (("experiment=bach2025",), range(10)),
     (("experiment=bach2025", "ensemble.size=10"), range(10)),
     (("experiment=nl96_tiny",), range(1000, 1200)),

@@ -9,4 +9,4 @@ localization:
 inflation:
   factor: 1.05
 smoother:
-  rounds: 5
+  rounds: 6
