@@ -65,7 +65,13 @@ def test_the_seed_decides_the_result_and_every_filter_sees_the_same_problem(here
 
 @pytest.mark.parametrize("experiment", options("experiment"))
 def test_every_experiment_runs(here, experiment):
-    short = "twin.cycles=2", "ensemble.size=20", "score.after=null", "compile=false", "figure=false"
+    short = ["twin.cycles=2", "ensemble.size=20", "score.after=null", "figure=false"]
+    short += ["compile=false", "data.time_unit=null", "data.start_time=null"]
+    start = job_of(f"experiment={experiment}").config["ensemble"]["start"]
+    if start is None or start["_target_"].endswith("ClimatologyStart"):
+        short.append("++ensemble.start={_target_: ensf_lr.ClimatologyStart, steps: 99, settle: 9}")
+    if experiment.startswith("sqg"):
+        short += ["dynamics.size=8", "ensemble.start.truth_spinup=6"]
     assert run_here(here, f"experiment={experiment}", *short)["status"] == "ok"
 
 
@@ -118,7 +124,8 @@ def test_another_run_never_overwrites_a_result_unasked(here, change):
 
 
 def test_without_a_compiler_the_run_says_so_once_and_goes_on(here):
-    environment = {"CXX": str(here / "none"), "TORCHINDUCTOR_CACHE_DIR": str(here / "cache")}
+    environment = {"CXX": str(here / "none")}
+    environment |= dict.fromkeys(("TORCHINDUCTOR_CACHE_DIR", "ENSF_LR_CACHE"), str(here / "cache"))
     choice = "filter=ensf_lr", "filter.steps=20", "compile=true"
     done = succeed(here, *TINY, *choice, command=COMMAND, **environment)
     assert done.stderr.count("running eagerly") == 1

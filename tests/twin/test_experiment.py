@@ -17,8 +17,8 @@ def test_the_truth_depends_on_the_seed_alone():
 
 
 def test_the_truth_follows_the_model_and_is_observed_with_the_stated_noise():
-    model, observe, twin = small_twin(cycles=500)
-    y, truth = twin.simulate()
+    model, observe = da.Lorenz96(200), da.ObservationModel(indices=range(0, 200, 2), std=0.5)
+    y, truth = short_twin(model, observe, cycles=20, interval=0.06).simulate()
     close(model(truth[:-1], 0.0, 0.06), truth[1:], 1e-9)
     assert (y - observe(truth)).std() == pytest.approx(0.5, rel=0.05)
 
@@ -26,7 +26,8 @@ def test_the_truth_follows_the_model_and_is_observed_with_the_stated_noise():
 @pytest.mark.parametrize("start", [None, da.ClimatologyStart(steps=6000, chains=1)])
 def test_the_climatology_has_the_known_moments_of_lorenz96(start):
     observe = da.ObservationModel(std=1.0)
-    twin = da.TwinExperiment(da.Lorenz96(), observe, members=500, cycles=1, interval=1, start=start)
+    with da.compilation("auto"):
+        twin = short_twin(da.Lorenz96(), observe, members=500, start=start)
     assert len(twin.ensemble.unique(dim=0)) == 500
     assert twin.ensemble.mean() == pytest.approx(2.34, abs=0.1)
     assert twin.ensemble.std() == pytest.approx(3.64, abs=0.1)
