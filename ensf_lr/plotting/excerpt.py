@@ -36,10 +36,10 @@ class Excerpt:
         self._recent = slice(-DETAIL_CYCLES, None)
         small = [name for name in stored if set(stored[name].dims) <= {"time", "parameter"}]
         self.scores = stored[small].isel(time=self._thinned).load()
-        self.smoothed = self.has("smoothed_mean") and not np.array_equal(
-            *(self.sample(name, most=1)[1] for name in ("smoothed_mean", "analysis_mean")),
-            equal_nan=True,
-        )
+        self.smoothed = False
+        if self.has("smoothed_mean"):
+            later, first = (self.sample(n, most=1)[1] for n in ("smoothed_mean", "analysis_mean"))
+            self.smoothed = not np.array_equal(later, first, equal_nan=True)
 
     def has(self, name: str) -> bool:
         return state_series(self.stored, name) is not None

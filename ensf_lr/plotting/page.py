@@ -9,7 +9,7 @@ class Page:
     """A figure that grows downwards. All lengths are in inches."""
 
     def __init__(self, width: float, left: float) -> None:
-        self.figure = Figure(layout="none")
+        self.figure = Figure(layout="none")  # type: ignore[arg-type]
         self.width, self.left, self.height = width, left, 0.0
         self._boxes: list[tuple[Axes, Bbox]] = []
         self._from_top = Affine2D()

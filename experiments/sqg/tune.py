@@ -16,34 +16,36 @@ from experiments.sqg.trials import Trials, score
 Setting = dict[str, Any]
 
 WIDTH, DEPTH = "localization.half_width.horizontal", "localization.half_width.level"
-RELAXATION, SHRINKAGE, GUARD = "inflation.relaxation", "filter.shrinkage", "filter.guard"
+RELAXATION, SHRINKAGE, WIDEN = "inflation.relaxation", "filter.shrinkage", "filter.widen"
 PRIOR, CENTER = "filter.eps_beta", "filter.center"
-# The levels are 10 km apart, so DEPTH runs from separate levels to ones that share all.
+# The search first tries each next rung, and then each one before. The levels are 10 km apart, so
+# DEPTH runs from separate levels to ones that share everything.
 LADDERS: dict[str, tuple[Any, ...]] = {
     WIDTH: (400, 550, 750, 1000, 1250, 1600, 2250, 3000, 4000),
-    RELAXATION: (0.0, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0),
-    DEPTH: (5, 12, 25, 1000),
-    SHRINKAGE: (0.0, 2.0, 4.0, 8.0, 16.0),
-    GUARD: (False, True),
+    RELAXATION: (1.0, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.0),
+    DEPTH: (5, 12, 1000),
+    SHRINKAGE: (0.0, 4.0, 8.0, 16.0),
+    WIDEN: ("all", "correlated"),
     PRIOR: (0.025, 0.1, 0.3, 0.9),
     CENTER: (False, True),
 }
-# The LETKF starts from its published settings.
+_SHARED = {DEPTH: 12, WIDEN: "correlated"}
 STARTS: dict[str, dict[str, Setting]] = {
+    # The published settings, but for sqg, where those (2,250 km and 0.9) diverge.
     "letkf": {
-        "sqg": {WIDTH: 2250, RELAXATION: 0.9, DEPTH: 12},
+        "sqg": {WIDTH: 750, RELAXATION: 0.5, DEPTH: 12},
         "sqg_sparse": {WIDTH: 750, RELAXATION: 0.5, DEPTH: 12},
         "sqg_square": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
         "sqg_noisy": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
     },
     "serial_ensf_lr": {
-        "sqg": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12, SHRINKAGE: 0.0, GUARD: True},
-        "sqg_sparse": {WIDTH: 1600, RELAXATION: 0.5, DEPTH: 12, SHRINKAGE: 4.0, GUARD: False},
-        "sqg_square": {SHRINKAGE: 0.0, WIDTH: 1600, RELAXATION: 0.65, DEPTH: 12, GUARD: False},
-        "sqg_noisy": {SHRINKAGE: 0.0, WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12, GUARD: False},
+        "sqg": {WIDTH: 1250, RELAXATION: 0.5, SHRINKAGE: 0.0, **_SHARED},
+        "sqg_sparse": {RELAXATION: 0.5, WIDTH: 1600, SHRINKAGE: 4.0, **_SHARED},
+        "sqg_square": {SHRINKAGE: 0.0, WIDTH: 1600, RELAXATION: 0.65, **_SHARED},
+        "sqg_noisy": {SHRINKAGE: 0.0, WIDTH: 1250, RELAXATION: 0.5, **_SHARED},
     },
     "ensf_lr": {
-        preset: {PRIOR: 0.3, WIDTH: 1000, RELAXATION: 0.65, DEPTH: 12, CENTER: True}
+        preset: {PRIOR: 0.3, RELAXATION: 0.65, WIDTH: 1000, DEPTH: 12, CENTER: True}
         for preset in ("sqg", "sqg_sparse", "sqg_square", "sqg_noisy")
     },
 }
@@ -60,7 +62,9 @@ def overrides_of(option: str, setting: Setting) -> list[str]:
 def search(trials: Trials, preset: str, option: str) -> Iterator[tuple[Setting, float, Setting]]:
     """Yield each trial, its score and the best so far. A move is repeated while it helps."""
     best, rivals = STARTS[option][preset], {seed: [] for seed in SEEDS[preset]}
-    moves = deque((key, step) for key in best for step in (1, -1))
+    # A wider taper needs more inflation, so the two also move together.
+    moves = deque([*({key: 1} for key in best), {WIDTH: 1, RELAXATION: -1}])
+    moves += [{key: -step for key, step in move.items()} for move in moves]
     setting: Setting | None = best
     tried, lowest = [], np.inf
     while setting is not None:
@@ -74,17 +78,13 @@ def search(trials: Trials, preset: str, option: str) -> Iterator[tuple[Setting, 
         setting = _next_move(best, moves, tried)
 
 
-def _next_move(
-    best: Setting, moves: deque[tuple[str, int]], tried: list[Setting]
-) -> Setting | None:
+def _next_move(best: Setting, moves: deque[dict[str, int]], tried: list[Setting]) -> Setting | None:
     for _ in range(len(moves)):
-        key, step = moves[0]
-        rung = LADDERS[key].index(best[key]) + step
-        if (
-            0 <= rung < len(LADDERS[key])
-            and (moved := best | {key: LADDERS[key][rung]}) not in tried
-        ):
-            return moved
+        rungs = {key: LADDERS[key].index(best[key]) + step for key, step in moves[0].items()}
+        if all(0 <= rung < len(LADDERS[key]) for key, rung in rungs.items()):
+            moved = best | {key: LADDERS[key][rung] for key, rung in rungs.items()}
+            if moved not in tried:
+                return moved
         moves.rotate(-1)
     return None
 
