@@ -111,6 +111,9 @@ class OnLine(ObservationModel):
         unbounded: The model of the state itself.
     """
 
+    bounds: Line
+    unbounded: ObservationModel
+
     def __init__(self, unbounded: ObservationModel, bounds: Line, ensemble: Tensor) -> None:
         vars(self).update(vars(unbounded), _modules=dict(unbounded._modules))
         self.operator = bounds.before(unbounded.operator, unbounded.components(ensemble))

@@ -63,3 +63,16 @@ def open_result(path: str | os.PathLike[str]) -> "xr.Dataset":
         dataset.close()
         raise
     return dataset
+
+
+def read_score(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times and one series along them, without waiting for xarray."""
+    import netCDF4
+
+    try:
+        with netCDF4.Dataset(file := folder / RESULT) as dataset:
+            check_version(file, getattr(dataset, "format_version", None), RESULT_VERSION)
+            times, values = (np.ma.filled(dataset[key][:], np.nan) for key in ("time", name))
+    except (OSError, IndexError, RuntimeError) as error:
+        raise InputError(f"{file} cannot be read as a result: {error}") from error
+    return times, values

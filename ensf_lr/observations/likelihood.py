@@ -69,7 +69,8 @@ class Likelihood(NamedTuple):
             if not (keep_graph and point.requires_grad):
                 point = _ordinary(components.detach()).requires_grad_()
             predicted = _call_with_ordinary_tensors(self.operator, point)
-            ordinary = self._make(_ordinary(v) if isinstance(v, Tensor) else v for v in self)
+            fields: Any = (_ordinary(v) if isinstance(v, Tensor) else v for v in self)
+            ordinary = Likelihood(*fields)
             gradient = None
             if predicted.requires_grad:
                 log_prob = ordinary.log_prob(predicted)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ensf_lr.diagnostics.seeds import mean_and_interval
 from ensf_lr.errors import InputError
-from ensf_lr.io.results import open_result
+from ensf_lr.io.results import read_score
 from ensf_lr.io.settings import LOST, NAMES, Setting
 from ensf_lr.io.summary import main_score
 from ensf_lr.plotting import style
@@ -75,10 +75,10 @@ def _curves(setting: Setting, score: str) -> tuple[np.ndarray, list[np.ndarray]]
     times, curves = np.empty(0), []
     for run in setting.with_status("ok"):
         try:
-            with open_result(run["folder"]) as stored:
-                series = stored[score][:: math.ceil(stored.sizes["time"] / _MOST_POINTS)]
-                times = series.time.to_numpy()
-                curves.append(series.to_numpy())
+            times, series = read_score(run["folder"], score)
+            stride = math.ceil(len(times) / _MOST_POINTS)
+            times = times[::stride]
+            curves.append(series[::stride])
         except InputError as error:
             warnings.warn(f"{error}; its curve is left out", stacklevel=2)
     return times, curves

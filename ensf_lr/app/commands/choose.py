@@ -85,13 +85,11 @@ def _run_or_sweep(arguments: list[str]) -> None:
             master, folder = _sweeps[-1]
             jobs = plan.plan_jobs(master, plain.loader)
             plan.save_plan(master, folder)
-            draw = master.get("figure") is not False
-            run_jobs(jobs, master.hydra.launcher, folder, meanwhile=lambda: load_for_summary(draw))
+            run_jobs(jobs, master.hydra.launcher, folder, meanwhile=load_for_summary)
     finally:
         close_nursery()
         if _sweeps:
-            master, folder = _sweeps.pop()
-            summarize_sweep(folder, master.get("figure") is not False)
+            summarize_sweep(_sweeps.pop()[1])
 
 
 def _run_hydra(primary: str, task: Callable[[DictConfig], None], arguments: list[str]) -> None:

@@ -10,27 +10,31 @@ from ensf_lr.io.settings import find_settings
 from ensf_lr.io.summary import summary_table, write_summary
 
 
-def summarize(folder: Path, draw: bool = True) -> None:
+def summarize(folder: Path) -> None:
     settings = find_settings(folder)
     write_summary(folder / "summary.csv", settings)
-    print(f"\n{summary_table(settings)}\n\nsummary{' and figures' * draw}: {folder}", flush=True)
-    if draw:
-        from ensf_lr.plotting.sweep import draw_sweep  # Late: matplotlib is slow to load.
+    print(f"\n{summary_table(settings)}\n\nsummary and figures: {folder}", flush=True)
+    from ensf_lr.plotting.sweep import draw_sweep  # Late: matplotlib is slow to load.
 
-        draw_sweep(folder, settings)
+    draw_sweep(folder, settings)
 
 
-def load_for_summary(draw: bool) -> None:
+def load_for_summary() -> None:
     """Import what `summarize` will, for a process that has time now."""
     with importing():
-        for module in ("scipy.special", *(("xarray", "netCDF4", "ensf_lr.plotting.sweep") * draw)):
+        for module in (
+            "scipy.special",
+            "netCDF4",
+            "ensf_lr.plotting.sweep",
+            "matplotlib.backends.backend_agg",
+        ):
             import_module(module)
 
 
-def summarize_sweep(folder: Path, draw: bool) -> None:
+def summarize_sweep(folder: Path) -> None:
     """Summarize, unless the sweep ended before any of its jobs did."""
     if any(folder.rglob(METRICS)):
-        summarize(folder, draw)
+        summarize(folder)
 
 
 def summarize_command(arguments: list[str]) -> None:

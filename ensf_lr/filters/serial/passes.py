@@ -60,7 +60,7 @@ def passes_of(
         own = None if inputs[0] < 0 else moved(inputs)
         return Pass(moved(group), group, moved(reads), own, shares, reach, weights)
 
-    passes = []
+    passes: list[Pass] = []
     for start, end in pairwise(stage.starts.tolist()):
         same = np.arange(start, end)
         if stage.rows is None or not pointwise:

@@ -27,11 +27,12 @@ class Sensor:
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.observe = problem, problem.observe
         self.bounds: Line | None = None
-        if isinstance(self.observe, OnLine):
-            self.observe, self.bounds = self.observe.unbounded, self.observe.bounds
+        if isinstance(given := problem.observe, OnLine):
+            self.observe, self.bounds = given.unbounded, given.bounds
         outer = plan.footprint.outer
         self.interpolates = outer is not None
-        self.operator: Any = self.observe.operator.operator if outer else self.observe.operator
+        whole: Any = self.observe.operator
+        self.operator = whole.operator if outer else whole
         self.pointwise = (outer or plan.footprint).pointwise
         sources, self.expression = plan.sources, None
         if len(sources.inputs) == len(sources.corners) and sources.inputs.min() >= 0:

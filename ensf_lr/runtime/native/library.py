@@ -107,7 +107,15 @@ def _compile(compiler: list[str], source: str, scratch: Path) -> Path:
     code, built = scratch / "kernel.cpp", scratch / "kernel.so"
     code.write_text(source, "utf-8")
     for optional in _OPTIONAL_FLAGS:
-        command = [*compiler, *_FLAGS.split(), *optional.split(), code, "-o", built, "-lm"]
+        command = [
+            *compiler,
+            *_FLAGS.split(),
+            *optional.split(),
+            str(code),
+            "-o",
+            str(built),
+            "-lm",
+        ]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         if not done.returncode:
             break
