@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ensf_lr.geometry import charts
 from ensf_lr.geometry.axes import EDGE, SEAM, Corners
@@ -30,7 +30,7 @@ class Curvilinear:
         return self._nodes[..., 0], self._nodes[..., 1]
 
     @cached_property
-    def _cells(self) -> tuple[np.ndarray, KDTree, float]:
+    def _cells(self) -> tuple[np.ndarray, "scipy.spatial.KDTree", float]:
         """The `(cells, 4)` flat corners, a tree of their centres, and the largest cell's radius."""
         points = charts.embedded(self._nodes, self.sphere)
         index = np.arange(points[..., 0].size).reshape(points.shape[:2])
@@ -44,7 +44,7 @@ class Curvilinear:
         whole = np.isfinite(centres).all(1)
         quads, centres = quads[whole], centres[whole]
         radii = [np.linalg.norm(points[c] - centres, axis=1).max(initial=0) for c in quads.T]
-        return quads, KDTree(centres), max(radii)
+        return quads, scipy.spatial.KDTree(centres), max(radii)
 
     def corners(self, *points: np.ndarray) -> Corners:
         places = np.stack(points, axis=1)

@@ -5,7 +5,7 @@ from itertools import chain
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy  # Its submodules load on first use, and many runs need no tree.
 
 from ensf_lr.geometry.metric import Metric
 
@@ -59,7 +59,7 @@ class _Line:
 class _Tree:
     def __init__(self, points: np.ndarray, box: np.ndarray) -> None:
         boxsize = box if box.any() else None
-        self.tree = cKDTree(points, 32, compact_nodes=False, boxsize=boxsize)
+        self.tree = scipy.spatial.cKDTree(points, 32, compact_nodes=False, boxsize=boxsize)
 
     @property
     def order(self) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.spatial import Delaunay, KDTree, QhullError
+import scipy
 
 from ensf_lr.geometry import charts
 from ensf_lr.geometry.axes import EDGE, Corners
@@ -48,8 +48,8 @@ class Scattered:
         return np.hstack([charts.embedded(points[:, :2], self.sphere), third])
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._embedded(self._nodes[self._known]))
+    def _tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self._embedded(self._nodes[self._known]))
 
     def _on_outline(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Interpolate on the line from the nearest node to a neighbour, if one is close enough."""
@@ -110,8 +110,8 @@ class _Triangles:
         self.chart, self.numbers, self.radius = chart, numbers, radius
         self.middle = nodes.mean(0)  # Qhull loses digits far from the origin.
         try:
-            self.mesh = Delaunay(nodes - self.middle)
-        except QhullError:  # The nodes lie on a line.
+            self.mesh = scipy.spatial.Delaunay(nodes - self.middle)
+        except scipy.spatial.QhullError:  # The nodes lie on a line.
             self.mesh = None
 
     def find(self, places: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
