@@ -1,4 +1,4 @@
-"""Runs of one setting on one seed, which are remembered between sessions of tuning."""
+"""Runs of one setting on one seed, which are remembered so that tuning can go on later."""
 
 import json
 import math
@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,34 +14,36 @@ import ensf_lr as da
 from ensf_lr.app.build.modules import build_filter
 from experiments.configs import job_of, setup_of
 
-_RECENT, _PATIENCE, _HOPELESS = 10, 20, 1.4
+PATIENCE, _RECENT, _HOPELESS = 20, 10, 1.4
+_CLIMATE_STD = 8.0  # K
+
+
+class Run(NamedTuple):
+    """The RMSE of each cycle, infinite once the run has diverged or is hopeless, and its spread."""
+
+    errors: list[float]
+    spreads: list[float]
 
 
 class Trials:
-    """The analysis errors of each run so far, in a file with one line a run."""
+    """The runs so far, in a file with one line for each."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         path.parent.mkdir(parents=True, exist_ok=True)
         lines = map(json.loads, path.read_text().splitlines()) if path.exists() else []
-        self.errors = {line["overrides"]: line["errors"] for line in lines}
+        self.runs = {line["overrides"]: Run(line["errors"], line["spreads"]) for line in lines}
 
-    def run(
-        self, preset: str, seed: int, setting: Sequence[str], rival: list[float]
-    ) -> list[float]:
-        """Return the RMSE of each cycle; infinite once the run has diverged or is hopeless.
-
-        Args:
-            rival: The errors of the best setting so far on this seed, if there is one.
-        """
+    def run(self, preset: str, seed: int, setting: Sequence[str], rival: list[float]) -> Run:
+        """Take the errors of the best setting so far on this seed, if there is one, as `rival`."""
         name = " ".join([f"experiment={preset}", f"seed={seed}", *setting])
-        if name not in self.errors:
+        if name not in self.runs:
             started = time.process_time()
-            self.errors[name], spreads = _run(preset, seed, setting, rival)
-            line = {"overrides": name, "errors": self.errors[name], "spreads": spreads}
+            self.runs[name] = run = _run(preset, seed, setting, rival)
+            line = {"overrides": name, "seconds": time.process_time() - started, **run._asdict()}
             with self.path.open("a") as file:
-                print(json.dumps(line | {"seconds": time.process_time() - started}), file=file)
-        return self.errors[name]
+                print(json.dumps(line), file=file)
+        return self.runs[name]
 
 
 @lru_cache(maxsize=4)
@@ -50,9 +52,7 @@ def _problem(preset: str, seed: int) -> tuple[Any, list[Any]]:
     return setup, list(setup.measurements.starting_at(0))
 
 
-def _run(
-    preset: str, seed: int, setting: Sequence[str], rival: list[float]
-) -> tuple[list[float], list[float]]:
+def _run(preset: str, seed: int, setting: Sequence[str], rival: list[float]) -> Run:
     setup, measurements = _problem(preset, seed)
     job = job_of(f"experiment={preset}", "~tuning", *setting)
     method = build_filter(job, setup.model, setup.ensemble)
@@ -71,15 +71,16 @@ def _run(
         spreads.append(round(analysis.var(0).mean().item() ** 0.5, 4))
         if _is_hopeless(errors, rival):
             break
-    return errors + [math.inf] * (len(measurements) - len(errors)), spreads
+    return Run(errors + [math.inf] * (len(measurements) - len(errors)), spreads)
 
 
 def _is_hopeless(errors: list[float], rival: list[float]) -> bool:
-    if not rival or len(errors) < _PATIENCE:
+    if len(errors) < PATIENCE:
         return False
     # A rival that is still converging is no yardstick, nor is one that will get worse.
     recent = slice(len(errors) - _RECENT, len(errors))
-    return np.mean(errors[recent]) > _HOPELESS * max(np.mean(rival[recent]), score(rival))
+    limit = _HOPELESS * max(np.mean(rival[recent]), score(rival)) if rival else math.inf
+    return np.mean(errors[recent]) > min(limit, _CLIMATE_STD)
 
 
 def score(errors: list[float]) -> float:

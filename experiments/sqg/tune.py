@@ -4,6 +4,7 @@ import argparse
 import warnings
 from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,14 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from ensf_lr.app.config import CONF
-from experiments.sqg.trials import Trials, score
+from experiments.sqg.trials import PATIENCE, Trials, score
 
 Setting = dict[str, Any]
 
 WIDTH, DEPTH = "localization.half_width.horizontal", "localization.half_width.level"
 RELAXATION, SHRINKAGE, WIDEN = "inflation.relaxation", "filter.shrinkage", "filter.widen"
 PRIOR, CENTER = "filter.eps_beta", "filter.center"
-# The search first tries each next rung, and then each one before. The levels are 10 km apart, so
-# DEPTH runs from separate levels to ones that share everything.
+# The levels are 10 km apart, so DEPTH runs from separate levels to ones that share everything.
 LADDERS: dict[str, tuple[Any, ...]] = {
     WIDTH: (400, 550, 750, 1000, 1250, 1600, 2250, 3000, 4000),
     RELAXATION: (1.0, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.0),
@@ -31,9 +31,9 @@ LADDERS: dict[str, tuple[Any, ...]] = {
 }
 _SHARED = {DEPTH: 12, WIDEN: "correlated"}
 STARTS: dict[str, dict[str, Setting]] = {
-    # The published settings, but for sqg, where those (2,250 km and 0.9) diverge.
+    # The published settings.
     "letkf": {
-        "sqg": {WIDTH: 750, RELAXATION: 0.5, DEPTH: 12},
+        "sqg": {DEPTH: 12, RELAXATION: 0.9, WIDTH: 2250},
         "sqg_sparse": {WIDTH: 750, RELAXATION: 0.5, DEPTH: 12},
         "sqg_square": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
         "sqg_noisy": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
@@ -50,6 +50,7 @@ STARTS: dict[str, dict[str, Setting]] = {
     },
 }
 SEEDS = {"sqg": [100], "sqg_sparse": [100], "sqg_square": [100, 101], "sqg_noisy": [100]}
+TRIALS = {"sqg": 3, "sqg_sparse": 4, "sqg_square": 3, "sqg_noisy": 5}
 
 
 def overrides_of(option: str, setting: Setting) -> list[str]:
@@ -62,20 +63,30 @@ def overrides_of(option: str, setting: Setting) -> list[str]:
 def search(trials: Trials, preset: str, option: str) -> Iterator[tuple[Setting, float, Setting]]:
     """Yield each trial, its score and the best so far. A move is repeated while it helps."""
     best, rivals = STARTS[option][preset], {seed: [] for seed in SEEDS[preset]}
-    # A wider taper needs more inflation, so the two also move together.
-    moves = deque([*({key: 1} for key in best), {WIDTH: 1, RELAXATION: -1}])
-    moves += [{key: -step for key, step in move.items()} for move in moves]
+    start = [trials.run(preset, seed, overrides_of(option, best), []) for seed in rivals]
+    moves = _moves(
+        best, too_narrow=sum(score(run.spreads) - score(run.errors) for run in start) < 0
+    )
     setting: Setting | None = best
-    tried, lowest = [], np.inf
+    tried, lowest = [], None
     while setting is not None:
         overrides = overrides_of(option, setting)
-        errors = {seed: trials.run(preset, seed, overrides, rivals[seed]) for seed in rivals}
+        errors = {seed: trials.run(preset, seed, overrides, rivals[seed]).errors for seed in rivals}
         found = float(np.mean([score(series) for series in errors.values()]))
-        if found < lowest:
-            best, lowest, rivals = setting, found, errors
+        # Among settings that lose the truth, the best is the one that holds it best at first.
+        rank = found, sum(np.mean(series[:PATIENCE]) for series in errors.values())
+        if lowest is None or rank < lowest:
+            best, lowest, rivals = setting, rank, errors
         tried.append(setting)
         yield setting, found, best
         setting = _next_move(best, moves, tried)
+
+
+def _moves(start: Setting, too_narrow: bool) -> deque[dict[str, int]]:
+    """Return steps along the ladders, in the order in which to try them."""
+    moves = [{key: -1 if key == RELAXATION and too_narrow else 1} for key in start]
+    moves.append({WIDTH: 1, RELAXATION: -1})  # A wider taper needs more inflation.
+    return deque(moves + [{key: -step for key, step in move.items()} for move in moves])
 
 
 def _next_move(best: Setting, moves: deque[dict[str, int]], tried: list[Setting]) -> Setting | None:
@@ -93,7 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.sqg.tune", description=__doc__)
     parser.add_argument("--presets", nargs="+", choices=SEEDS, default=list(SEEDS))
     parser.add_argument("--filters", nargs="+", choices=STARTS, default=list(STARTS))
-    parser.add_argument("--trials", type=int, default=8)
+    parser.add_argument("--trials", type=int, help=f"for each filter; default: {TRIALS}")
     parser.add_argument("--ledger", type=Path, default=Path("outputs/sqg/trials.jsonl"))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -101,7 +112,7 @@ def main() -> None:
     for preset in options.presets:
         for option in options.filters:
             steps = search(trials, preset, option)
-            for _, (setting, found, best) in zip(range(options.trials), steps, strict=False):
+            for setting, found, best in islice(steps, options.trials or TRIALS[preset]):
                 print(preset, *overrides_of(option, setting), f"{found:.3f}", flush=True)
                 _write(CONF / "tuning" / preset / f"{option}.yaml", best)
 
