@@ -13,7 +13,7 @@ ROWS = (
     ("sakov2012", "etkf", (), 20, 0.60),
     ("spantini2019", "letkf", (), 10, 0.89),
     ("bocquet2019", "letkf", (), 4, 0.14),
-    ("bao2024", "ensf", ("filter.steps=200", "compile=true"), 20, 0.193),
+    ("bao2024", "ensf", ("filter.steps=200",), 20, 0.193),
     ("bao2024", "ensf", ("dynamics.dim=10000", "score.last=1"), 4, 0.204),
 )
 
@@ -27,7 +27,7 @@ def main() -> None:
         choice = f"experiment={name}", f"filter={option}", *overrides, *short
         (setting,) = sweep(folder / f"{number}-{name}-{option}", range(seeds), *choice)
         mean = (setting.interval("rmse") or (np.nan,))[0]
-        shown = " ".join((name, *(key for key in overrides if not key.startswith("compile"))))
+        shown = " ".join((name, *overrides))
         difference = f"{mean / published - 1:+.1%}"
         median = np.median([run["rmse"] or np.inf for run in setting.runs])
         figures = quoted(setting), f"{median:.3f}", published, difference

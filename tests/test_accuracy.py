@@ -27,7 +27,7 @@ def mean_scores(folder, seeds, *overrides):
         # DAPPER quotes 0.89, but DAPPER 1.7.1 itself gives this (experiments/presets_in_dapper.py).
         (("experiment=spantini2019", "twin.cycles=500"), 1, 1.10),
         (("experiment=bocquet2019", "twin.cycles=3000", "score.after=500"), 1, 0.14),
-        (("experiment=bao2024", "filter.steps=200", "compile=true"), 3, 0.193),
+        (("experiment=bao2024", "filter.steps=200"), 3, 0.193),
     ],
 )
 def test_an_outside_benchmark_is_reproduced(tmp_path, overrides, seeds, published):
@@ -35,7 +35,7 @@ def test_an_outside_benchmark_is_reproduced(tmp_path, overrides, seeds, publishe
 
 
 def test_ensf_lr_reproduces_nl63(tmp_path):
-    scores = mean_scores(tmp_path, 10, "experiment=nl63", "filter=ensf_lr", "compile=true")
+    scores = mean_scores(tmp_path, 10, "experiment=nl63", "filter=ensf_lr")
     assert scores["rmse"] == pytest.approx(2.746, rel=0.15)
 
 

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from ensf_lr.dynamics.ode import ODE
+from ensf_lr.dynamics.steppers.native import NativeRK4
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import like, register
+
+_NATIVE = NativeRK4("lorenz63.cpp")
 
 
 class Lorenz63(ODE):
@@ -32,3 +35,9 @@ class Lorenz63(ODE):
         x, y, z = state.split(1, -1)
         sigma, rho, beta = like(self.sigma, x), like(self.rho, x), like(self.beta, x)
         return torch.cat([sigma * (y - x), x * (rho - z) - y, x * y - beta * z], -1)
+
+    def _native_steps(self) -> tuple[NativeRK4, Tensor] | None:
+        if not self._has_tendency_of(Lorenz63):
+            return None
+        constants = (value.double().reshape(-1) for value in (self.sigma, self.rho, self.beta))
+        return _NATIVE, torch.stack(torch.broadcast_tensors(*constants), -1)

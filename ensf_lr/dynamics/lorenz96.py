@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from ensf_lr.dynamics.ode import ODE
-from ensf_lr.dynamics.steppers.ring import advance_ring
-from ensf_lr.dynamics.steppers.solvers import CLASSICAL_RK4
+from ensf_lr.dynamics.steppers.native import NativeRK4
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.buffers import like, register
-from ensf_lr.runtime.compiler import needs_graph
 
 _LONG_RING = 128
+_NATIVE = NativeRK4("lorenz96.cpp")
 
 
 class Lorenz96(ODE):
@@ -56,19 +55,8 @@ class Lorenz96(ODE):
             ahead, behind, two_behind = state.roll(-1, -1), state.roll(1, -1), state.roll(2, -1)
         return torch.addcmul(like(self.forcing, state) - state, ahead - two_behind, behind)
 
-    def _advance(
-        self, state: Tensor, t0: float, h: float, steps: int, generator: torch.Generator | None
-    ) -> Tensor:
-        own_equation = getattr(self.tendency, "__func__", None) is Lorenz96.tendency
-        if self.method != CLASSICAL_RK4 or not own_equation or needs_graph(state, self.forcing):
-            return super()._advance(state, t0, h, steps, generator)
-        unconstrained = getattr(self.constrain, "__func__", None) is ODE.constrain
-        stride = steps if self.noise_std is None and unconstrained else 1
-        for _ in range(0, steps, stride):
-            if (stepped := advance_ring(state, self.forcing, h, stride)) is None:
-                return super()._advance(state, t0, h, steps, generator)
-            state = self._end_step(stepped, self._noise(state, h, generator))
-        return state
+    def _native_steps(self) -> tuple[NativeRK4, Tensor] | None:
+        return (_NATIVE, self.forcing) if self._has_tendency_of(Lorenz96) else None
 
 
 @lru_cache(maxsize=1)

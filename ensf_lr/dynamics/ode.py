@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ensf_lr.dynamics.base import Dynamics, checked_state
 from ensf_lr.dynamics.steppers import rk4
+from ensf_lr.dynamics.steppers.native import NativeRK4
 from ensf_lr.dynamics.steppers.solvers import CLASSICAL_RK4, check_method, solve
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.native.library import runs_natively
 
 
 def count_steps(span: float, dt: float) -> int:
@@ -48,6 +50,13 @@ class ODE(rk4.Differential):
         self.rtol = checks.number("rtol", rtol, above=0)
         self.atol = checks.number("atol", atol, above=0)
 
+    def _native_steps(self) -> tuple[NativeRK4, Tensor] | None:
+        """Return this equation's RK4 in native code, and the constants that it takes."""
+        return None
+
+    def _has_tendency_of(self, owner: type["ODE"]) -> bool:
+        return getattr(self.tendency, "__func__", None) is owner.tendency
+
     def _count_steps(self, t0: float, t1: float) -> int:
         return count_steps(t1 - t0, self.dt)
 
@@ -55,6 +64,10 @@ class ODE(rk4.Differential):
         self, state: Tensor, t0: float, h: float, steps: int, generator: torch.Generator | None
     ) -> Tensor:
         if self.method == CLASSICAL_RK4:
+            if runs_natively(state) and (native := self._native_steps()) is not None:
+                forecast = native[0].advance(self, native[1], state, h, steps, generator)
+                if forecast is not None:
+                    return forecast
             return rk4.advance(self, state, t0, h, steps, generator)
 
         def tendency(t: Tensor, x: Tensor) -> Tensor:

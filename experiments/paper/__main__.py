@@ -15,7 +15,7 @@ def main() -> None:
     # The serial filter is our extension. It joins the table and one figure of its own.
     choices = [f"experiment={','.join(EXPERIMENTS)}", f"filter={','.join(FILTERS)},serial_ensf_lr"]
     choices += ["ensemble.size=500"] * options.quick
-    settings = sweep(folder / "runs", range(seeds), *choices, "compile=true", *options.overrides)
+    settings = sweep(folder / "runs", range(seeds), *choices, *options.overrides)
     by_name = {(s.labels["experiment"], s.labels["filter"]): s for s in settings}
 
     rows = [

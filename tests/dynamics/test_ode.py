@@ -128,6 +128,19 @@ def test_the_native_ring_matches_torch(shape, dtype, tolerance, monkeypatch):
             close(model(ensemble, 0.0, 0.19, generator()), forecast, tolerance)
 
 
+def test_native_lorenz63_matches_torch_also_with_a_constant_for_each_member(monkeypatch):
+    start, guess = 5 * correlated(37, 3), {"rho": da.Unknown(28, 2)}
+    model, _, members = da.add_unknowns(
+        da.Lorenz63(), da.ObservationModel(std=1.0), start, dynamics=guess
+    )
+    cases = (da.Lorenz63(9.0, noise_std=0.1), start), (da.Lorenz63(), start[0]), (model, members)
+    expected = [model(state, 0.0, 0.19, generator()) for model, state in cases]
+    monkeypatch.delattr(rk4, "advance")
+    with da.compilation(True):
+        for (model, state), forecast in zip(cases, expected, strict=True):
+            close(model(state, 0.0, 0.19, generator()), forecast, 1e-12)
+
+
 @pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
 @pytest.mark.parametrize("model", [Clock(), Counting()])
 def test_time_noise_and_side_effects_survive_compilation(model):
