@@ -1,3 +1,4 @@
+# Written by python -m experiments.comparison.tune
 nl63:
   ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0}
   enkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02, filter.center_perturbations: true}
@@ -14,21 +15,21 @@ nl96:
   serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.0, filter.rotate: true}
   serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.0, filter.rotate: true}
 nl96_small:
-  ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.02}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.02, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
+  ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.02}
+  enkf: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.02, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
   letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.06, filter.rotate: true}
-  particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 0.25}
-  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06}
-  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02}
+  particle: {smoother.rounds: 1, inflation.adaptive: true, inflation.factor: 1.0, filter.bandwidth: 0.25}
+  serial_bare: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06}
+  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02}
 l96:
-  ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
+  ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.0}
+  enkf: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 6, inflation.factor: 1.0, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.0, filter.rotate: true}
   letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.15, filter.rotate: true}
   particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
   serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06, filter.rotate: true}
-  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 10, inflation.factor: 1.06, filter.rotate: true}
+  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 10, inflation.factor: 1.06, filter.rotate: true}
 sakov2008:
   ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 4, inflation.factor: 1.0}
   enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 8, inflation.factor: 1.02, filter.center_perturbations: true}
@@ -36,7 +37,7 @@ sakov2008:
   letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true}
   particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
   serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true}
-  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true}
+  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true, filter.climatological_std: 3.6}
 sakov2012:
   ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02}
   enkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.center_perturbations: true}
