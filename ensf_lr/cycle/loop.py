@@ -13,7 +13,6 @@ from ensf_lr.cycle.estimation import AugmentedModel
 from ensf_lr.cycle.history import History
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements, checked_truth
 from ensf_lr.cycle.result import Result, join_blocks
-from ensf_lr.cycle.setting import WORKING_COPIES as WORKING_COPIES
 from ensf_lr.cycle.smoothing import Smoother, Trail, check_smoother
 from ensf_lr.cycle.state import restored
 from ensf_lr.cycle.stepping import Stepper
