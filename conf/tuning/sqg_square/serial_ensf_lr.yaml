@@ -1,0 +1,11 @@
+# @package _global_
+# Written by python -m experiments.sqg.tune
+filter:
+  shrinkage: 0.0
+  widen: correlated
+localization:
+  half_width:
+    horizontal: 1600
+    level: 12
+inflation:
+  relaxation: 0.65
