@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import ensf_lr
-from tests.app.support import TINY, succeed
+from tests.app.support import COMMAND, TINY, succeed
 
 ROOT = Path(__file__).parents[1]
 # A part may import those on earlier lines only.
@@ -67,5 +67,8 @@ def test_the_wheel_is_complete_and_runs_from_any_folder(tmp_path):
         packed = {name.replace("ensf_lr/conf/", "conf/") for name in wheel.namelist()}
     assert expected <= packed
     path = os.pathsep.join([str(site), os.environ.get("PYTHONPATH", "")]).rstrip(os.pathsep)
-    assert str(site) in succeed(tmp_path, "--info", "searchpath", PYTHONPATH=path).stdout
-    assert "rmse" in succeed(tmp_path, *TINY, PYTHONPATH=path).stdout
+    assert (
+        str(site)
+        in succeed(tmp_path, "--info", "searchpath", command=COMMAND, PYTHONPATH=path).stdout
+    )
+    assert "rmse" in succeed(tmp_path, *TINY, command=COMMAND, PYTHONPATH=path).stdout

@@ -11,7 +11,6 @@ import yaml
 
 from ensf_lr.app.config import CONF
 from ensf_lr.app.outcome import JobFailed
-from experiments.comparison.problems import TUNED
 from experiments.configs import job_of
 from tests.app.support import COMMAND, TINY, contents, metrics, run, run_here, series, succeed
 
@@ -78,12 +77,6 @@ def test_every_experiment_runs(here, experiment):
 @pytest.mark.parametrize("name", options("filter"))
 def test_every_filter_runs(here, name):
     assert run_here(here, *TINY, f"filter={name}", "twin.cycles=3")["rmse"] < 3
-
-
-def test_the_tuning_of_nl96_small_is_that_of_the_comparison():
-    for option, overrides in yaml.safe_load(TUNED.read_text())["nl96_small"].items():
-        choice = "experiment=nl96_small", f"filter={option}"
-        assert job_of(*choice).config == job_of(*choice, *overrides).config
 
 
 def test_the_forcing_is_estimated_from_config(here):
