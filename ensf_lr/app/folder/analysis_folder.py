@@ -7,9 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import Timeout
-
-from ensf_lr.app.folder.locks import lock_at
+from ensf_lr.app.folder.locks import claimed
 from ensf_lr.app.folder.run_folder import REMEDY
 from ensf_lr.errors import InputError
 from ensf_lr.io.identity import differences
@@ -20,7 +18,6 @@ from ensf_lr.io.settings import JOURNAL
 
 MAPS = "maps.png"
 _NAMES = (ONE_FILE, MANY_FILES, OBSERVATIONS, OBS_SEQ_FINAL, MAPS)
-_LOCK_SECONDS = 60
 
 
 class AnalysisFolder:
@@ -35,11 +32,7 @@ class AnalysisFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        try:
-            held = lock_at(self.path / ".lock").acquire(timeout=_LOCK_SECONDS)
-        except Timeout:
-            raise InputError(f"another run is writing to {self.path}") from None
-        with held:
+        with claimed(self.path):
             if (self.stage / METRICS).exists():  # An analysis was killed as it moved its files.
                 self._move_in()
             shutil.rmtree(self.stage, ignore_errors=True)

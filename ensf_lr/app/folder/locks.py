@@ -8,10 +8,22 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock
+from filelock import AcquireReturnProxy, BaseFileLock, FileLock, Timeout
+
+from ensf_lr.errors import InputError
 
 # 524 is the kernel's own ENOTSUPP, which some cluster file systems let out.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)
+# The job of a sweep that was just killed may still be saving its checkpoint.
+_WAIT_SECONDS = 60
+
+
+def claimed(folder: Path) -> AcquireReturnProxy:
+    """Return a context in which no other run writes to `folder`."""
+    try:
+        return lock_at(folder / ".lock").acquire(timeout=_WAIT_SECONDS)
+    except Timeout:
+        raise InputError(f"another run is writing to {folder}") from None
 
 
 def lock_at(path: Path) -> BaseFileLock:

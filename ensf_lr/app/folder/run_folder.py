@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import Timeout
 
-from ensf_lr.app.folder.locks import lock_at
+from ensf_lr.app.folder.locks import claimed
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.errors import InputError
 from ensf_lr.io.atomic import write_text
@@ -20,8 +19,6 @@ from ensf_lr.io.settings import CONFIG, JOURNAL
 CHECKPOINT, TRUTH = "checkpoint.ckpt", "truth.partial"
 RANK_PARTS = "checkpoint-*.rank-*.ckpt"
 REMEDY = "choose another folder, or pass overwrite=true"
-# The job of a sweep that was just killed may still be saving its checkpoint.
-_LOCK_SECONDS = 60
 
 
 class RunFolder:
@@ -40,11 +37,7 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        try:
-            held = lock_at(self.path / ".lock").acquire(timeout=_LOCK_SECONDS)
-        except Timeout:
-            raise InputError(f"another run is writing to {self.path}") from None
-        with held:
+        with claimed(self.path):
             for draft in self.path.glob(".*.draft"):
                 draft.unlink()
             try:
