@@ -20,8 +20,8 @@ from ensf_lr.plotting import style
 from ensf_lr.twin.network import RandomNetwork
 
 _TEMPERATURE: Any = {"cmap": "RdBu_r", "vmin": -22, "vmax": 22, "origin": "lower"}
-_ERROR: Any = {"cmap": "PuOr_r", "vmin": -10, "vmax": 10, "origin": "lower"}
-_FRAME_MILLISECONDS = 100
+_ERROR: Any = {"cmap": "RdBu_r", "vmin": -10, "vmax": 10, "origin": "lower"}
+_CYCLES_A_FRAME, _FRAME_MILLISECONDS = 2, 150
 
 
 def variance_spectrum(fields: np.ndarray) -> np.ndarray:
@@ -44,16 +44,15 @@ class Comparison:
     def save_picture(self, path: Path) -> None:
         figure = Figure(figsize=(10, 7.3))
         maps, curves = figure.subfigures(2, height_ratios=(2, 1))
-        _show(self._lay_out_maps(maps), -1)
+        last_of_all = min(len(runs[0].time) for runs in self.runs.values()) - 1
+        _show(self._lay_out_maps(maps), last_of_all)
         over_time, by_scale = curves.subplots(1, 2)
         self._draw_errors(over_time)
         self._draw_spectra(by_scale)
         figure.savefig(path, dpi=100)
-        with Image.open(path) as picture:  # A palette makes the file a third of the size.
-            picture.convert("RGB").quantize(dither=Image.Dither.NONE).save(path, optimize=True)
 
     def save_animation(self, path: Path) -> None:
-        figure = Figure(figsize=(10, 4.9), dpi=80)
+        figure = Figure(figsize=(10, 4.9), dpi=64)
         moving, canvas = self._lay_out_maps(figure), FigureCanvasAgg(figure)
         _show(moving, 0)
         canvas.draw()
@@ -62,12 +61,13 @@ class Comparison:
         figure.set_layout_engine("none")
         canvas.draw()
         background, frames = canvas.copy_from_bbox(figure.bbox), []
-        for cycle in range(len(self.first.time)):
+        for cycle in range(0, len(self.first.time), _CYCLES_A_FRAME):
             canvas.restore_region(background)
             _show(moving, cycle)
             for artist, _ in moving:
                 figure.draw_artist(artist)
-            frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+            frame = Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
+            frames.append(frame.quantize(method=Image.Quantize.FASTOCTREE))
         options = {"duration": _FRAME_MILLISECONDS, "loop": 0}
         frames[0].save(path, save_all=True, append_images=frames[1:], **options)
 
