@@ -104,7 +104,7 @@ def test_a_killed_and_restarted_sweep_gives_the_same_summary(here):
     names = {"experiment": "sakov2012", "filter": "mine.Troubled"}
     for seed in range(3):
         run_here(here, *TROUBLED[1:-1], f"seed={seed}", output=f"whole/{seed}", names=names)
-    summarize(here / "whole", draw=False)
+    summarize(here / "whole")
     assert summary(here / "sweep") == summary(here / "whole")
 
 
