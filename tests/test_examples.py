@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from experiments.paper import members as paper_members
 from tests.app.support import succeed
 
 ROOT = Path(__file__).parents[1]
@@ -68,3 +69,9 @@ def shortened(line):
     keys = {argument.split("=")[0] for argument in arguments} - {"ensemble.size"}
     kept = [argument for argument in arguments if not argument.startswith("ensemble.size=")]
     return kept + [override for override in SHORT if override.split("=")[0] not in keys]
+
+
+def test_the_papers_member_figures_are_drawn():
+    name, figure = next(paper_members.figures(quick=True))
+    assert name == "c_members_l63"
+    assert all(axes.lines for axes in figure.axes)

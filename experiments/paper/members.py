@@ -43,7 +43,7 @@ def _runs(name: str, quick: bool) -> dict[str, da.Result]:
         substeps=STEPS_PER_ANALYSIS,
         dtype=torch.float64,
         device=choose_device("auto"),
-        **config["twin"],
+        **{key: config["twin"][key] for key in ("cycles", "interval", "observe_at_start")},
     )
     runs = {}
     for option, method, dtype in [
