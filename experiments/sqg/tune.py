@@ -18,39 +18,42 @@ Setting = dict[str, Any]
 
 WIDTH, DEPTH = "localization.half_width.horizontal", "localization.half_width.level"
 RELAXATION, SHRINKAGE, WIDEN = "inflation.relaxation", "filter.shrinkage", "filter.widen"
-PRIOR, CENTER = "filter.eps_beta", "filter.center"
+PRIOR, CENTER, ROTATE = "filter.eps_beta", "filter.center", "filter.rotate"
 # The levels are 10 km apart, so DEPTH runs from separate levels to ones that share everything.
 LADDERS: dict[str, tuple[Any, ...]] = {
-    WIDTH: (400, 550, 750, 1000, 1250, 1600, 2250, 3000, 4000),
-    RELAXATION: (1.0, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.0),
-    DEPTH: (5, 12, 1000),
-    SHRINKAGE: (0.0, 4.0, 8.0, 16.0),
+    WIDTH: (400, 550, 750, 1000, 1250, 1600, 1900, 2250, 3000, 4000, 6000),
+    RELAXATION: (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.0),
+    DEPTH: (5, 12, 20, 1000),
+    ROTATE: (False, True),
+    SHRINKAGE: (0.0, 2.0, 4.0, 8.0),
     WIDEN: ("all", "correlated"),
     PRIOR: (0.025, 0.1, 0.3, 0.9),
     CENTER: (False, True),
 }
-_SHARED = {DEPTH: 12, WIDEN: "correlated"}
+_SHARED = {ROTATE: False, DEPTH: 12}
+_SERIAL = {**_SHARED, WIDEN: "correlated"}
 STARTS: dict[str, dict[str, Setting]] = {
     # The published settings.
     "letkf": {
-        "sqg": {DEPTH: 12, RELAXATION: 0.9, WIDTH: 2250},
-        "sqg_sparse": {WIDTH: 750, RELAXATION: 0.5, DEPTH: 12},
-        "sqg_square": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
-        "sqg_noisy": {WIDTH: 1250, RELAXATION: 0.5, DEPTH: 12},
+        "sqg": {WIDTH: 2250, RELAXATION: 0.9, **_SHARED},
+        "sqg_sparse": {WIDTH: 750, RELAXATION: 0.5, **_SHARED},
+        "sqg_square": {WIDTH: 1250, RELAXATION: 0.5, **_SHARED},
+        "sqg_noisy": {WIDTH: 1250, RELAXATION: 0.5, **_SHARED},
     },
     "serial_ensf_lr": {
-        "sqg": {WIDTH: 1250, RELAXATION: 0.5, SHRINKAGE: 0.0, **_SHARED},
-        "sqg_sparse": {RELAXATION: 0.5, WIDTH: 1600, SHRINKAGE: 4.0, **_SHARED},
-        "sqg_square": {SHRINKAGE: 0.0, WIDTH: 1600, RELAXATION: 0.65, **_SHARED},
-        "sqg_noisy": {SHRINKAGE: 0.0, WIDTH: 1250, RELAXATION: 0.5, **_SHARED},
+        "sqg": {WIDTH: 1250, RELAXATION: 0.5, **_SERIAL, SHRINKAGE: 0.0},
+        "sqg_sparse": {WIDTH: 1600, RELAXATION: 0.5, **_SERIAL, SHRINKAGE: 4.0},
+        "sqg_square": {WIDTH: 1600, RELAXATION: 0.7, **_SERIAL, SHRINKAGE: 0.0},
+        "sqg_noisy": {WIDTH: 1600, RELAXATION: 0.6, **_SERIAL, SHRINKAGE: 0.0},
     },
     "ensf_lr": {
-        preset: {PRIOR: 0.3, RELAXATION: 0.65, WIDTH: 1000, DEPTH: 12, CENTER: True}
+        preset: {PRIOR: 0.3, RELAXATION: 0.7, WIDTH: 1000, DEPTH: 12, CENTER: True}
         for preset in ("sqg", "sqg_sparse", "sqg_square", "sqg_noisy")
     },
 }
-SEEDS = {"sqg": [100], "sqg_sparse": [100], "sqg_square": [100, 101], "sqg_noisy": [100]}
-TRIALS = {"sqg": 3, "sqg_sparse": 4, "sqg_square": 3, "sqg_noisy": 5}
+SEEDS = {"sqg": 1, "sqg_sparse": 2, "sqg_square": 3, "sqg_noisy": 2}
+_FIRST_SEED = 100
+TRIALS = 20
 
 
 def overrides_of(option: str, setting: Setting) -> list[str]:
@@ -62,7 +65,8 @@ def overrides_of(option: str, setting: Setting) -> list[str]:
 
 def search(trials: Trials, preset: str, option: str) -> Iterator[tuple[Setting, float, Setting]]:
     """Yield each trial, its score and the best so far. A move is repeated while it helps."""
-    best, rivals = STARTS[option][preset], {seed: [] for seed in SEEDS[preset]}
+    best = STARTS[option][preset]
+    rivals = {_FIRST_SEED + number: [] for number in range(SEEDS[preset])}
     start = [trials.run(preset, seed, overrides_of(option, best), []) for seed in rivals]
     moves = _moves(
         best, too_narrow=sum(score(run.spreads) - score(run.errors) for run in start) < 0
@@ -104,7 +108,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.sqg.tune", description=__doc__)
     parser.add_argument("--presets", nargs="+", choices=SEEDS, default=list(SEEDS))
     parser.add_argument("--filters", nargs="+", choices=STARTS, default=list(STARTS))
-    parser.add_argument("--trials", type=int, help=f"for each filter; default: {TRIALS}")
+    parser.add_argument("--trials", type=int, default=TRIALS, help="the most for each filter")
     parser.add_argument("--ledger", type=Path, default=Path("outputs/sqg/trials.jsonl"))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -112,7 +116,7 @@ def main() -> None:
     for preset in options.presets:
         for option in options.filters:
             steps = search(trials, preset, option)
-            for setting, found, best in islice(steps, options.trials or TRIALS[preset]):
+            for setting, found, best in islice(steps, options.trials):
                 print(preset, *overrides_of(option, setting), f"{found:.3f}", flush=True)
                 _write(CONF / "tuning" / preset / f"{option}.yaml", best)
 

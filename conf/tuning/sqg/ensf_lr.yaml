@@ -1,10 +1,10 @@
 # @package _global_
-# Not tuned: this is where python -m experiments.sqg.tune starts.
+# Written by python -m experiments.sqg.tune
 filter:
-  eps_beta: 0.3
+  eps_beta: 0.9
   center: true
 inflation:
-  relaxation: 0.65
+  relaxation: 0.6
 localization:
   half_width:
     horizontal: 1000

@@ -2,7 +2,9 @@
 # Written by python -m experiments.sqg.tune
 localization:
   half_width:
-    level: 1000
-    horizontal: 2250
+    horizontal: 6000
+    level: 20
 inflation:
-  relaxation: 1.0
+  relaxation: 0.6
+filter:
+  rotate: false

@@ -5,7 +5,8 @@ localization:
     horizontal: 1250
     level: 12
 inflation:
-  relaxation: 0.5
+  relaxation: 0.6
 filter:
-  shrinkage: 0.0
+  rotate: false
   widen: correlated
+  shrinkage: 0.0

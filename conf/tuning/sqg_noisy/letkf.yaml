@@ -2,7 +2,9 @@
 # Written by python -m experiments.sqg.tune
 localization:
   half_width:
-    horizontal: 1250
-    level: 12
+    horizontal: 1600
+    level: 20
 inflation:
-  relaxation: 0.5
+  relaxation: 0.6
+filter:
+  rotate: true

@@ -1,11 +1,12 @@
 # @package _global_
 # Written by python -m experiments.sqg.tune
-filter:
-  shrinkage: 0.0
-  widen: correlated
 localization:
   half_width:
-    horizontal: 1250
-    level: 12
+    horizontal: 1600
+    level: 20
 inflation:
-  relaxation: 0.5
+  relaxation: 0.6
+filter:
+  rotate: false
+  widen: all
+  shrinkage: 0.0

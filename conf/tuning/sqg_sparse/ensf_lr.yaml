@@ -1,11 +1,11 @@
 # @package _global_
-# Not tuned: this is where python -m experiments.sqg.tune starts.
+# Written by python -m experiments.sqg.tune
 filter:
-  eps_beta: 0.3
+  eps_beta: 0.9
   center: true
 inflation:
-  relaxation: 0.65
+  relaxation: 0.7
 localization:
   half_width:
-    horizontal: 1000
+    horizontal: 1900
     level: 12

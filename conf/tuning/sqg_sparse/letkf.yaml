@@ -5,4 +5,6 @@ localization:
     horizontal: 750
     level: 12
 inflation:
-  relaxation: 0.35
+  relaxation: 0.7
+filter:
+  rotate: false

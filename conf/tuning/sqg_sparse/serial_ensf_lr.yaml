@@ -1,11 +1,12 @@
 # @package _global_
 # Written by python -m experiments.sqg.tune
-inflation:
-  relaxation: 0.5
 localization:
   half_width:
-    horizontal: 1600
-    level: 12
+    horizontal: 1900
+    level: 1000
+inflation:
+  relaxation: 0.7
 filter:
-  shrinkage: 4.0
+  rotate: true
   widen: correlated
+  shrinkage: 8.0

@@ -5,4 +5,6 @@ localization:
     horizontal: 1250
     level: 12
 inflation:
-  relaxation: 0.5
+  relaxation: 0.6
+filter:
+  rotate: false

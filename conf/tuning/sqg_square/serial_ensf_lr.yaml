@@ -1,11 +1,12 @@
 # @package _global_
 # Written by python -m experiments.sqg.tune
-filter:
-  shrinkage: 0.0
-  widen: correlated
 localization:
   half_width:
     horizontal: 1600
-    level: 12
+    level: 20
 inflation:
-  relaxation: 0.65
+  relaxation: 0.7
+filter:
+  rotate: false
+  widen: correlated
+  shrinkage: 0.0
