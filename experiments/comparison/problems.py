@@ -28,6 +28,7 @@ LADDERS: dict[str, tuple[Any, ...]] = {
     "inflation.adaptive": (False, True),
     "inflation.factor": (1.0, 1.02, 1.06, 1.15),
     "localization.half_width": (3, 4, 5, 6, 8, 10, 14, None),
+    "filter.rotate": (False, True),
     "filter.bandwidth": (0.25, 0.5, 1, 2),
 }
 

@@ -23,19 +23,22 @@ def improved(problem: str, option: str, best: Choice, keys: Sequence[str], seeds
                 break
         return so_far
 
-    lowest = total(best)
-    for key in keys:
-        for choice in neighbours(best, key):
-            to_beat = lowest - (1 - _WORTH_A_CHANGE) * (lowest % _DIVERGED)
-            if (found := total(choice, to_beat)) < to_beat:
-                best, lowest = choice, found
+    lowest, tried, start = total(best), [best], None
+    while best != start:  # Rounds, say, can make a wider taper the better one.
+        start = best
+        for key in keys:
+            for choice in (each for each in neighbours(best, key) if each not in tried):
+                tried.append(choice)
+                to_beat = lowest - (1 - _WORTH_A_CHANGE) * (lowest % _DIVERGED)
+                if (found := total(choice, to_beat)) < to_beat:
+                    best, lowest = choice, found
     print(problem, option, f"{lowest / len(seeds):.3f}", best, flush=True)
     return best
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.comparison.tune", description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--keys", nargs="+", choices=LADDERS, default=list(LADDERS))
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     options = parser.parse_args()

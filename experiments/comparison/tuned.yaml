@@ -1,47 +1,47 @@
 # Written by python -m experiments.comparison.tune
 nl63:
-  ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: false}
-  particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 2}
-  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.06, filter.rotate: false}
-  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.06, filter.rotate: false}
+  ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0}
+  enkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.0, filter.rotate: false}
+  particle: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 2}
+  serial_bare: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
+  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.0, filter.rotate: false}
 nl96:
-  ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.02, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: false}
+  ensf_lr: {smoother.rounds: 3, inflation.adaptive: true, localization.half_width: 14, inflation.factor: 1.02}
+  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.0, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 1, inflation.adaptive: true, inflation.factor: 1.0, filter.rotate: false}
   letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 5, inflation.factor: 1.0, filter.rotate: false}
-  particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
-  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.0, filter.rotate: true}
-  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.0, filter.rotate: true}
+  particle: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
+  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.0, filter.rotate: false}
+  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.0, filter.rotate: true}
 nl96_small:
-  ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.02}
-  enkf: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.02, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
-  letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.06, filter.rotate: true}
-  particle: {smoother.rounds: 1, inflation.adaptive: true, inflation.factor: 1.0, filter.bandwidth: 0.25}
-  serial_bare: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06}
-  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02}
+  ensf_lr: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 8, inflation.factor: 1.0}
+  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.06, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: false}
+  letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.15, filter.rotate: false}
+  particle: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.0, filter.bandwidth: 0.25}
+  serial_bare: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 6, inflation.factor: 1.06}
+  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.02}
 l96:
   ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 6, inflation.factor: 1.0, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.0, filter.rotate: true}
-  letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.15, filter.rotate: true}
-  particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
-  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06, filter.rotate: true}
-  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 10, inflation.factor: 1.06, filter.rotate: true}
+  enkf: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 5, inflation.factor: 1.0, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.02, filter.rotate: true}
+  letkf: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 4, inflation.factor: 1.15, filter.rotate: true}
+  particle: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
+  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 8, inflation.factor: 1.15, filter.rotate: false}
+  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.06, filter.rotate: true}
 sakov2008:
   ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 4, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 8, inflation.factor: 1.02, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: true}
+  enkf: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 8, inflation.factor: 1.02, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: true}
   letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true}
-  particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
+  particle: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.0, filter.bandwidth: 1}
   serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true}
-  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true, filter.climatological_std: 3.6}
+  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.02, filter.rotate: true}
 sakov2012:
   ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.center_perturbations: true}
-  etkf: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: true}
+  enkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.center_perturbations: true}
+  etkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
   particle: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
-  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: true}
-  serial_ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: true}
+  serial_bare: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
+  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.rotate: true}
