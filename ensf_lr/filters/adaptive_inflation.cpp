@@ -20,14 +20,16 @@ INLINE double if_finite(double x) { return x - x == 0 ? x : 0; }
 extern "C" void adapt(const real* forecast, const real* residuals, const double* noise_std,
                       const bool* present, const real* taper, int64_t members, int64_t dim,
                       int64_t size, double rate, double damping, double half_weight,
-                      double largest_surprise, double largest_factor, double* factors) {
+                      double largest_surprise, double usual_surprise, double margin,
+                      double largest_factor, double* factors) {
     const Scratch<double> predicted(size * members), weights(size), surprises(size), x(members);
     for (int64_t j = 0; j < size; j++) {
         double* anomalies = predicted + j * members;
         const auto [innovation, squares] = centre(residuals + j, size, members, anomalies);
         const double variance = squares / (members - 1);
         const double total = variance + noise_std[j] * noise_std[j];
-        surprises[j] = at_most(innovation * innovation / total, largest_surprise) - 1;
+        const double expected = usual_surprise - margin * variance / total;
+        surprises[j] = at_most(innovation * innovation / total, largest_surprise) - expected;
         weights[j] = present[j] ? if_finite(variance / total / sqrt(squares)) : 0;
     }
     for (int64_t k = 0; k < dim; k++) {

@@ -15,8 +15,10 @@ from ensf_lr.runtime.native.library import Library, NativeKernel
 from ensf_lr.runtime.shard import Shard
 
 _RATE, _DAMPING = 0.01, 0.998
-_HALF_WEIGHT = 0.2  # Observations that weigh this much together take half of the full step.
+_HALF_WEIGHT = 0.6  # Observations that weigh this much together take half of the full step.
 _LARGEST_SURPRISE = 9.0  # One outlier, at more than three standard deviations, counts no more.
+_USUAL_SURPRISE = 0.995  # the mean of χ² with that limit
+_MARGIN = 3.0  # over the members: few of them lose the truth unless their spread exceeds the error
 _LARGEST_FACTOR = 2.0
 _FEW_PAIRS, _FEW_PRODUCTS = 2**15, 2**20
 
@@ -26,11 +28,12 @@ _kernel = NativeKernel(Path(__file__).with_suffix(".cpp"))
 def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Tensor:
     """Return the factors λ after one gradient step on the likelihood of Anderson (2009).
 
-        log λ_k ← max(0, γ log λ_k + η Σ_j w_kj (min(d²/θ², 9) − 1) / (w₀ + Σ_j w_kj))
-        w_kj = ρ_kj |corr(x_k, H_j)| s²/θ²
+        log λ_k ← max(0, γ log λ_k + η Σ_j w_kj (min(d²/θ², 9) − e_j) / (w₀ + Σ_j w_kj))
+        w_kj = ρ_kj |corr(x_k, H_j)| s²/θ²        e_j = 0.995 − m s²/θ²
 
     For observation j, s² is the ensemble's variance of H_j, θ² = s² + R_j, and d is the innovation.
     Dividing by the weights lets one rate serve few vague observations and many sharp ones.
+    The margin m aims at a variance of the error that is 1 − m times the ensemble's.
     """
     likelihood, shard, forecast = problem.likelihood, problem.shard, problem.forecast
     pairs = forecast.shape[1] * len(problem.y)
@@ -43,7 +46,8 @@ def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Te
     squares = shard.sum(anomalies.square().sum(0))
     variance = squares / (shard.count(forecast) - 1)
     total = variance + problem.observe.noise_std().to(variance).square()
-    surprise = (innovation.square() / total).clamp(max=_LARGEST_SURPRISE) - 1
+    expected = _USUAL_SURPRISE - _margin(shard.count(forecast)) * variance / total
+    surprise = (innovation.square() / total).clamp(max=_LARGEST_SURPRISE) - expected
     # Dividing by the anomalies' lengths turns their products into correlations.
     weights = _finite(variance / total * squares.rsqrt() * likelihood.present)
     terms = torch.stack([weights * surprise, weights], 1)
@@ -52,6 +56,10 @@ def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Te
     if factors is not None:
         step.add_(factors.to(step).log(), alpha=_DAMPING)
     return step.clamp_(0, math.log(_LARGEST_FACTOR)).exp_()
+
+
+def _margin(members: int) -> float:
+    return min(_MARGIN / members, 0.5)
 
 
 def _natively(
@@ -66,7 +74,8 @@ def _natively(
     noise_std = problem.observe.noise_std().to("cpu", torch.float64).expand(size).contiguous()
     updated = (torch.ones(dim) if factors is None else factors).to("cpu", torch.float64, copy=True)
     arrays = forecast, residuals, noise_std, likelihood.present.contiguous(), taper
-    constants = _RATE, _DAMPING, _HALF_WEIGHT, _LARGEST_SURPRISE, _LARGEST_FACTOR
+    surprise = _LARGEST_SURPRISE, _USUAL_SURPRISE, _margin(members)
+    constants = _RATE, _DAMPING, _HALF_WEIGHT, *surprise, _LARGEST_FACTOR
     library.call("adapt", *arrays, members, dim, size, *constants, updated)
     return updated
 

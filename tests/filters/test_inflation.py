@@ -37,7 +37,8 @@ def test_the_adaptive_factors_follow_their_formula(dim, half_width, native):
     observe, y = da.ObservationModel(indices=seen, std=0.7), 2 * correlated(1, len(seen), 1)[0]
     y[1] = torch.nan
     variance = ensemble[:, seen].var(0)
-    surprise = ((y - ensemble[:, seen].mean(0)) ** 2 / (variance + 0.49)).clamp(max=9) - 1
+    surprise = ((y - ensemble[:, seen].mean(0)) ** 2 / (variance + 0.49)).clamp(max=9) - 0.995
+    surprise += min(3 / len(ensemble), 0.5) * variance / (variance + 0.49)
     weights = ensemble.T.corrcoef()[:, seen].abs() * variance / (variance + 0.49) * y.isfinite()
     if localization:
         weights *= localization.dense(coordinates.positions, coordinates.positions[seen], ensemble)
@@ -46,7 +47,7 @@ def test_the_adaptive_factors_follow_their_formula(dim, half_width, native):
     for _ in range(2):
         with da.compilation(native):
             analysis = method(ensemble, y, observe)
-        step = (weights * surprise).nansum(1) / (0.2 + weights.sum(1))
+        step = (weights * surprise).nansum(1) / (0.6 + weights.sum(1))
         logarithms = (0.998 * logarithms + 0.01 * step).clamp(min=0)
     assert logarithms.max() > 0
     close(method.factors, logarithms.exp())
