@@ -134,5 +134,5 @@ def _row(label: str, beside: str, *sides: list[tuple[float, str]]) -> list[Any]:
 
 def _rmse(output: str) -> str:
     """Return the mean of what a command printed, which for a sweep is one figure a seed."""
-    found = [float(number) for number in re.findall(r"\brmse +(\d[\d.e-]*)", output)]
+    found = [float(number) for number in re.findall(r"\brmse +(\d+\.[\de-]+)", output)]
     return f"{sum(found) / len(found):.3f}" if found else ""
