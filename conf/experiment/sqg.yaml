@@ -13,9 +13,9 @@ ensemble:
   start:
     _target_: ensf_lr.GaussianStart
     mean: reference
-    # Ten days after such a disturbance, the eddies of two seeds are uncorrelated.
+    # The eddies of two seeds part within ten days, but their energies only within sixty.
     truth_std: 1.0
-    truth_spinup: 360.0
+    truth_spinup: 1440.0
     around_truth: true
     std: 3.06
 twin:

@@ -6,7 +6,9 @@ import pytest
 import torch
 
 import ensf_lr as da
+from ensf_lr.dynamics import state_cache
 from ensf_lr.dynamics.sqg import spinup
+from ensf_lr.runtime.threads import using_threads
 from tests.support import close, generator
 
 KELVIN = 1e-4 * 300 / 9.8  # per unit of the potential vorticity q
@@ -145,6 +147,17 @@ def test_the_reference_state_is_turbulent_and_follows_the_constants(tmp_path, mo
     with da.compilation(True):
         assert model(state + noise(4, 16), 0, 2400).abs().max() < 60
     assert torch.equal(da.SQG(16, dt=0.1, noise_std=1).reference_state(), state)
+
+
+def test_the_reference_state_does_not_depend_on_the_run_that_made_it(tmp_path, monkeypatch):
+    states = []
+    for threads, mode in ((1, "auto"), (2, False)):
+        monkeypatch.setenv("ENSF_LR_CACHE", str(tmp_path / str(threads)))
+        monkeypatch.setattr(state_cache, "_in_memory", {})
+        with using_threads(threads), da.compilation(mode):
+            states.append(da.SQG(16).reference_state())
+            assert torch.get_num_threads() == threads
+    assert torch.equal(*states)
 
 
 def test_the_spin_up_shortens_a_step_that_blows_up(tmp_path, monkeypatch):

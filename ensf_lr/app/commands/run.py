@@ -23,6 +23,7 @@ from ensf_lr.errors import InputError, OperatorError
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.compiler import compilation
 from ensf_lr.runtime.shard import RankLost
+from ensf_lr.runtime.threads import using_threads
 
 
 def execute(job: Job) -> dict[str, Any] | None:
@@ -42,8 +43,7 @@ def execute(job: Job) -> dict[str, Any] | None:
                 held.enter_context(claimed.locked())
                 folder = claimed
             if threads := 1 if job.is_small() else job.threads:
-                held.callback(torch.set_num_threads, torch.get_num_threads())
-                torch.set_num_threads(threads)
+                held.enter_context(using_threads(threads))
             device = ranks.choose_device(job.device or job.config["device"])
             held.enter_context(ranks.joined(device, job.config["rank_timeout_seconds"]))
             finished = None if folder is None else folder.finished_metrics()

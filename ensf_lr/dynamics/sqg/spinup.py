@@ -13,7 +13,9 @@ from ensf_lr.dynamics.state_cache import cached_state
 from ensf_lr.errors import DivergenceError
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.compiler import compilation
+from ensf_lr.runtime.native.cache import processor
 from ensf_lr.runtime.randomness import normal_like, stream
+from ensf_lr.runtime.threads import using_threads
 
 _NOISE = 0.3  # K
 _LEG, _LEGS = 240.0, 10  # hours
@@ -25,12 +27,13 @@ _RETRIES = 4
 def spun_up(size: int, dt: float, constants: dict[str, float]) -> Tensor:
     """Return the `(level, y, x)` temperature 100 days after the jet was disturbed."""
     code = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.*"))]
-    key = size, dt, sorted(constants.items()), code
+    key = size, dt, sorted(constants.items()), code, processor(), torch.__version__
     state = cached_state(f"sqg{size}", key, (2, size, size), lambda: _spin_up(size, dt, constants))
     return torch.from_numpy(state)
 
 
 @torch.no_grad()
+@using_threads(1)
 def _spin_up(size: int, dt: float, constants: dict[str, float]) -> np.ndarray:
     # Always the same arithmetic, so that the state does not depend on which run made it.
     state = torch.empty(1, 2, size, size, dtype=torch.float32, device="cpu")
