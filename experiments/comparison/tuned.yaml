@@ -24,7 +24,7 @@ nl96_small:
   serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: null, inflation.factor: 1.02}
 l96:
   ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 5, inflation.factor: 1.0, filter.center_perturbations: true}
+  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06, filter.center_perturbations: true}
   etkf: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.02, filter.rotate: true}
   letkf: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 4, inflation.factor: 1.15, filter.rotate: true}
   particle: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}

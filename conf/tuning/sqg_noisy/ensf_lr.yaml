@@ -4,8 +4,8 @@ filter:
   eps_beta: 0.3
   center: true
 inflation:
-  relaxation: 0.9
+  relaxation: 1.0
 localization:
   half_width:
-    horizontal: 1250
+    horizontal: 1000
     level: 12

@@ -4,8 +4,8 @@ filter:
   eps_beta: 0.9
   center: true
 inflation:
-  relaxation: 0.7
+  relaxation: 0.35
 localization:
   half_width:
-    horizontal: 1900
+    horizontal: 1250
     level: 12

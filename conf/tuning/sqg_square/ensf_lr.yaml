@@ -1,11 +1,11 @@
 # @package _global_
 # Written by python -m experiments.sqg.tune
 filter:
-  eps_beta: 0.9
+  eps_beta: 0.3
   center: true
 inflation:
-  relaxation: 0.7
+  relaxation: 0.8
 localization:
   half_width:
-    horizontal: 1900
-    level: 20
+    horizontal: 1000
+    level: 12
