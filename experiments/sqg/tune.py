@@ -51,7 +51,7 @@ STARTS: dict[str, dict[str, Setting]] = {
         for preset in ("sqg", "sqg_sparse", "sqg_square", "sqg_noisy")
     },
 }
-SEEDS = {"sqg": 1, "sqg_sparse": 2, "sqg_square": 3, "sqg_noisy": 2}
+SEEDS = {"sqg": 3, "sqg_sparse": 2, "sqg_square": 3, "sqg_noisy": 2}
 _FIRST_SEED = 100
 TRIALS = 20
 

@@ -1,10 +1,10 @@
 # @package _global_
 # Written by python -m experiments.sqg.tune
 filter:
-  eps_beta: 0.3
+  eps_beta: 0.9
   center: true
 inflation:
-  relaxation: 0.35
+  relaxation: 0.5
 localization:
   half_width:
     horizontal: 1000

@@ -5,8 +5,8 @@ localization:
     horizontal: 1250
     level: 12
 inflation:
-  relaxation: 0.6
+  relaxation: 0.5
 filter:
   rotate: false
   widen: correlated
-  shrinkage: 0.0
+  shrinkage: 4.0
