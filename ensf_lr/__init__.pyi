@@ -32,15 +32,15 @@ from .filters.particle import ParticleFilter
 from .filters.score.ensf import EnSF
 from .filters.score.ensf_lr import EnSFLR
 from .filters.serial.serial_ensf_lr import SerialEnSFLR
+from .formats import read_ensemble, read_located, read_observations, read_truth
+from .formats.dart.writer import write_obs_seq
 from .geometry.coordinates import Coordinates
 from .geometry.grid import Grid
-from .io.inputs import read_ensemble, read_located, read_observations, read_truth
-from .io.obs_seq import write_obs_seq
-from .io.results import open_result
 from .observations.model import ObservationModel
 from .observations.operators import Abs, Arctan, Identity, Intensity, Linear, Power
 from .runtime.compiler import compilation
 from .runtime.shard import DistributedShard
+from .store.results import open_result
 from .twin.experiment import TwinExperiment
 from .twin.starts import ClimatologyStart, GaussianStart
 

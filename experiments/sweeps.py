@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ensf_lr.io.settings import Setting, find_settings
+from ensf_lr.store.runs import Setting, find_settings
 
 
 def parser_for(module: str, description: str | None) -> argparse.ArgumentParser:

@@ -20,8 +20,11 @@ LAYERS = [
     {"geometry"},
     {"dynamics", "filters"},
     {"cycle"},
-    {"twin", "io"},
+    {"twin", "formats"},
+    {"placement"},
+    {"store"},
     {"plotting"},
+    {"offline"},
     {"app"},
     {"__main__", "__init__"},
 ]

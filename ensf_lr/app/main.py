@@ -5,9 +5,9 @@ import signal
 import sys
 
 from ensf_lr.app.console import prepare_console, print_remarks_if
+from ensf_lr.app.interruptions import Interrupted
 from ensf_lr.app.launch.nursery import open_nursery
 from ensf_lr.app.launch.startup import importing, leave
-from ensf_lr.app.outcome import Interrupted
 
 
 def main() -> None:
@@ -34,7 +34,7 @@ def _run_command(arguments: list[str]) -> int:
     if {"-m", "--multirun"} & set(arguments) and arguments[0] != "analyse":
         open_nursery()  # It imports torch while this process composes the jobs.
     with importing():
-        from ensf_lr.app.commands.choose import run_command
+        from ensf_lr.app.cli import run_command
 
     return run_command(arguments)
 
@@ -43,6 +43,6 @@ def __getattr__(name: str) -> type:
     # Configs name this callback, and its base class is slow to import.
     if name != "NoteSweepFolder":
         raise AttributeError(name)
-    from ensf_lr.app.commands.choose import NoteSweepFolder
+    from ensf_lr.app.cli import NoteSweepFolder
 
     return NoteSweepFolder

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.cycle import notes, setting
+from ensf_lr.cycle import notes, validation
 from ensf_lr.cycle.estimation import AugmentedModel
 from ensf_lr.cycle.history import History
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements, checked_truth
@@ -69,12 +69,12 @@ class Assimilation:
         shard: Shard = WHOLE,
         sink: Callable[[Series], None] | None = None,
     ) -> None:
-        setting.check_setting(model, observe, filter, ensemble, shard, differentiable)
+        validation.check_setting(model, observe, filter, ensemble, shard, differentiable)
         check_smoother(smoother, filter)
         self.model, self.observe, self.filter, self.shard = model, observe, filter, shard
         self.smoother, self.differentiable = smoother, differentiable
         self.compile = current_mode() if compile is None else check_mode(compile)
-        self.keep_members = setting.kept_cycles(keep_members)
+        self.keep_members = validation.kept_cycles(keep_members)
         if reject_beyond is not None:
             reject_beyond = checks.number("reject_beyond", reject_beyond, above=0)
         self.reject_beyond = reject_beyond
@@ -136,13 +136,13 @@ class Assimilation:
     ) -> None:
         """Take the cycles of `measurements` that are still to do, or stop at one that diverges."""
         times = measurements.times[self.cycle :]
-        setting.check_times(self.model, self.time, times)
-        setting.check_measurements(
+        validation.check_times(self.model, self.time, times)
+        validation.check_measurements(
             measurements, self.observe, self.ensemble, self.dim, self.keep_members
         )
         rounds = self._stepper.rounds
         copies = 1 + max(min(self._trail.lag, len(measurements.times)), rounds > 1)
-        setting.require_room(self.ensemble, copies)
+        validation.require_room(self.ensemble, copies)
         with (
             compilation(self.compile, calls=rounds * len(measurements.times)),
             torch.set_grad_enabled(self.differentiable),

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.axes import Axis
 from ensf_lr.geometry.coordinates import Coordinates
+from ensf_lr.geometry.discovery import Survey, find_member_dim, find_variables
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.space import Space
 from ensf_lr.geometry.stencils import Stencils, stencils_of
-from ensf_lr.geometry.survey import Survey, find_member_dim, find_variables
 from ensf_lr.geometry.template import Template, as_dataset, is_masked, member_blocks
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks

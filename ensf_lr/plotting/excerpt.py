@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ensf_lr.io.results import state_series
+from ensf_lr.store.results import state_series
 
 DETAIL_CYCLES = 200
 _MOST_CYCLES, _MOST_COLUMNS, _MOST_VALUES = 2000, 200, 400_000

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.outcomes import Status
+from ensf_lr.placement.status import Status
 from ensf_lr.plotting import style
 from ensf_lr.plotting.planes import Plane, plane_of
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
-from ensf_lr.io.results import RESULT, open_result
 from ensf_lr.plotting import panels, style
 from ensf_lr.plotting.excerpt import Excerpt
 from ensf_lr.plotting.page import Page
 from ensf_lr.plotting.state_maps import draw_layer, read_layers
+from ensf_lr.store.results import RESULT, open_result
 
 OVERVIEW = "overview"
 _MOST_PARAMETERS, _COLUMNS = 9, 4

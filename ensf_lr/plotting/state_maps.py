@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
-from ensf_lr.io.results import state_series
 from ensf_lr.plotting import style
 from ensf_lr.plotting.page import Page
+from ensf_lr.store.results import state_series
 
 _MOST_ROWS, _MOST_POINTS_A_SIDE = 4, 500
 _GAP = 0.62  # inches, for a colour bar

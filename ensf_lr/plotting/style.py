@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ensf_lr.io.atomic import replacing
+from ensf_lr.runtime.atomic import replacing
 
 # The colour-blind safe palette of Okabe and Ito, with a wine from Paul Tol's in place of yellow.
 _FILTERS = {

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 
 from ensf_lr.diagnostics.seeds import mean_and_interval
 from ensf_lr.errors import InputError
-from ensf_lr.io.results import read_score
-from ensf_lr.io.settings import LOST, NAMES, Setting
-from ensf_lr.io.summary import main_score
 from ensf_lr.plotting import style
+from ensf_lr.store.results import read_score
+from ensf_lr.store.runs import LOST, NAMES, Setting
+from ensf_lr.store.summary import main_score
 
 _MOST_POINTS, _MOST_CURVES = 2000, 16
 _MARKERS = "osD^v"

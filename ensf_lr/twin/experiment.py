@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ensf_lr.cycle.measurements import Measurement
-from ensf_lr.cycle.setting import WORKING_COPIES
+from ensf_lr.cycle.validation import WORKING_COPIES
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import DivergenceError, InputError
 from ensf_lr.observations.model import ObservationModel

@@ -60,7 +60,7 @@ def run_case(arguments: list[str]) -> tuple[float, float, int]:
     import ensf_lr.app.commands.analyse_files
     import ensf_lr.plotting.maps  # noqa: F401
     from ensf_lr import SerialEnSFLR  # noqa: F401
-    from ensf_lr.app.commands.choose import run_command
+    from ensf_lr.app.cli import run_command
 
     idle, began, used = psutil.Process().memory_info().rss, time.perf_counter(), time.process_time()
     with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ensf_lr.io.settings import Setting
 from ensf_lr.plotting.sweep import draw_curves
+from ensf_lr.store.runs import Setting
 from experiments.paper.protocol import EXPERIMENTS, FILTERING_STEP, FILTERS
 
 Settings = Mapping[tuple[str, str], Setting]

@@ -1,7 +1,7 @@
 """Run the tuned filters on the four SQG presets; tabulate them, and draw them side by side."""
 
-from ensf_lr.io.settings import Setting
 from ensf_lr.plotting import style
+from ensf_lr.store.runs import Setting
 from experiments.sqg.figures import Comparison
 from experiments.sweeps import output_folder, parser_for, publish, sweep
 

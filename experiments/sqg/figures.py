@@ -15,8 +15,8 @@ from PIL import Image
 
 from ensf_lr import SQG, ObservationModel, open_result
 from ensf_lr.dynamics.sqg.equation import LENGTH
-from ensf_lr.io.settings import Setting
 from ensf_lr.plotting import style
+from ensf_lr.store.runs import Setting
 from ensf_lr.twin.network import RandomNetwork
 
 _TEMPERATURE: Any = {"cmap": "RdBu_r", "vmin": -22, "vmax": 22, "origin": "lower"}

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from ensf_lr.app.outcome import JobFailed
+from ensf_lr.app.interruptions import JobFailed
 from tests.app.support import TINY, run_here, series
 
 TWO = (*TINY, "observation.indices=[2,0]", "dtype=float64")

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import ensf_lr as da
-from ensf_lr.io.results import state_series
+from ensf_lr.store.results import state_series
 from tests.app.support import FORMAT_1, metrics, run_here, series
 
 FORMAT_2 = FORMAT_1.with_name("format_2")

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ensf_lr import read_located, write_obs_seq
-from ensf_lr.app.outcome import Interrupted, JobFailed
+from ensf_lr.app.interruptions import Interrupted, JobFailed
 from tests.app.support import run_here, series
 
 DIM, MEMBERS = 12, 20

@@ -12,10 +12,10 @@ import torch
 from filelock import Timeout
 
 from ensf_lr import InputError
-from ensf_lr.app.folder.locks import lock_at
 from ensf_lr.app.launch import ranks
 from ensf_lr.app.launch.slots import count_cores, count_slots, gpu_slot, share_of_cores
 from ensf_lr.runtime import memory
+from ensf_lr.store.locks import lock_at
 
 
 def test_no_two_running_jobs_share_a_simulated_gpu(tmp_path):

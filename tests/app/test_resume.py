@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import ensf_lr as da
-from ensf_lr.app.outcome import Interrupted, JobFailed
-from ensf_lr.io.metrics import write_metrics
-from ensf_lr.io.settings import find_settings
+from ensf_lr.app.interruptions import Interrupted, JobFailed
+from ensf_lr.store.metrics import write_metrics
+from ensf_lr.store.runs import find_settings
 from tests.app.support import FORMAT_1, FORMAT_1_RUN, TINY, contents, metrics, run, run_here, series
 
 # With 30,000 members a block of series holds two cycles, so a checkpoint falls inside one.

@@ -10,7 +10,7 @@ import xarray as xr
 import yaml
 
 from ensf_lr.app.config import CONF
-from ensf_lr.app.outcome import JobFailed
+from ensf_lr.app.interruptions import JobFailed
 from experiments.configs import job_of
 from tests.app.support import COMMAND, TINY, contents, metrics, run, run_here, series, succeed
 

@@ -18,8 +18,8 @@ from ensf_lr.app.commands.summarize import summarize
 from ensf_lr.app.config import CONF
 from ensf_lr.app.launch.plan import plan_jobs
 from ensf_lr.app.resolvers import register_resolvers
-from ensf_lr.io.settings import Setting
-from ensf_lr.io.summary import write_summary
+from ensf_lr.store.runs import Setting
+from ensf_lr.store.summary import write_summary
 from experiments.configs import job_of
 from tests.app.support import COMMAND, TINY, metrics, run, run_here, succeed, wait_for
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 import xarray as xr
 
-from ensf_lr.app.outcome import JobFailed
+from ensf_lr.app.interruptions import JobFailed
 from tests.app.forked import run_together
 from tests.app.support import TINY, contents, metrics, run, run_here, series
 

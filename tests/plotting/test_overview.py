@@ -6,9 +6,9 @@ import torch
 import xarray as xr
 
 import ensf_lr as da
-from ensf_lr.io.results import RESULT, write_result
 from ensf_lr.plotting import style
 from ensf_lr.plotting.overview import draw_overview
+from ensf_lr.store.results import RESULT, write_result
 from tests.support import close, correlated
 
 ATTRIBUTES = {"experiment": "mine", "filter": "etkf", "members": 6, "seed": 0, "status": "ok"}

@@ -21,8 +21,8 @@ from ensf_lr.app.build.twin import check_no_twin
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurements
 from ensf_lr.errors import InputError
-from ensf_lr.io.inputs import TimeSeries, read_observations
-from ensf_lr.io.inputs.source import LocatedFile
+from ensf_lr.formats import TimeSeries, read_observations
+from ensf_lr.formats.source import LocatedFile
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.twin.experiment import TwinExperiment
 

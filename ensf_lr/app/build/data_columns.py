@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ensf_lr.app.build.data_options import note
 from ensf_lr.errors import InputError
-from ensf_lr.io.inputs.names import canonical, listed
+from ensf_lr.formats.names import canonical, listed
 from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import memory

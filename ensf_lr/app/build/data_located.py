@@ -16,14 +16,15 @@ from ensf_lr.app.build.network import build_network, read_table
 from ensf_lr.app.job import DATA_FILES, Job
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
+from ensf_lr.formats import names
+from ensf_lr.formats.contents import identify, labels_in
+from ensf_lr.formats.dart.reader import DIRECT
+from ensf_lr.formats.source import Source
+from ensf_lr.formats.times import Clock
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.stencils import Stencils
-from ensf_lr.io.inputs import names
-from ensf_lr.io.inputs.obs_seq import DIRECT
-from ensf_lr.io.inputs.source import Source
-from ensf_lr.io.inputs.survey import identify, labels_in
-from ensf_lr.io.inputs.times import Clock
-from ensf_lr.io.outcomes import (
+from ensf_lr.observations.model import ObservationModel
+from ensf_lr.placement.status import (
     MOMENTS,
     OBS_SEQ_FINAL,
     OBSERVATIONS,
@@ -32,8 +33,7 @@ from ensf_lr.io.outcomes import (
     counted,
     write_outcomes,
 )
-from ensf_lr.io.results import open_result
-from ensf_lr.observations.model import ObservationModel
+from ensf_lr.store.results import open_result
 
 
 def is_located(job: Job, model: nn.Module) -> bool:

@@ -20,19 +20,19 @@ from ensf_lr.app.build.data_options import (
 from ensf_lr.app.build.instantiate import blaming
 from ensf_lr.app.job import Job
 from ensf_lr.errors import InputError
+from ensf_lr.formats import TimeSeries, read_truth
+from ensf_lr.formats.arrays import npy_mapped
+from ensf_lr.formats.contents import dart_ensemble, identify
+from ensf_lr.formats.netcdf.file import open_netcdf, read_numbers, read_times
+from ensf_lr.formats.netcdf.series import measured, time_variable
+from ensf_lr.formats.readers import read_labelled_ensemble
+from ensf_lr.formats.series import Rows, assemble
+from ensf_lr.formats.source import Source
+from ensf_lr.formats.times import Clock
+from ensf_lr.geometry.discovery import find_member_dim
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.geometry.survey import find_member_dim
-from ensf_lr.io.inputs import TimeSeries, read_truth
-from ensf_lr.io.inputs.arrays import npy_mapped
-from ensf_lr.io.inputs.netcdf import measured, time_variable
-from ensf_lr.io.inputs.netcdf_file import open_netcdf, read_numbers, read_times
-from ensf_lr.io.inputs.readers import read_labelled_ensemble
-from ensf_lr.io.inputs.series import Rows, assemble
-from ensf_lr.io.inputs.source import Source
-from ensf_lr.io.inputs.survey import dart_ensemble, identify
-from ensf_lr.io.inputs.times import Clock
-from ensf_lr.io.result_fields import state_series
 from ensf_lr.runtime import checks
+from ensf_lr.store.result_fields import state_series
 
 _SAME_TIME = 1e-3  # of the shortest gap; wide enough for times that were rounded in a file
 

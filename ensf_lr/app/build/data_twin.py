@@ -13,8 +13,8 @@ from ensf_lr.app.job import Job
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
-from ensf_lr.io.inputs.source import Source
-from ensf_lr.io.inputs.times import Clock
+from ensf_lr.formats.source import Source
+from ensf_lr.formats.times import Clock
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.randomness import stream

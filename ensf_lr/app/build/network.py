@@ -12,17 +12,17 @@ from torch import Tensor, nn
 
 from ensf_lr.app.build.instantiate import blaming, call
 from ensf_lr.app.build.modules import build_module
-from ensf_lr.app.build.places import direct_stencils, points_of
-from ensf_lr.app.build.variables import checked_types, variables_of
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
+from ensf_lr.formats import read_located
+from ensf_lr.formats.dart.reader import DIRECT
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.stencils import Stencils
-from ensf_lr.io.inputs import read_located
-from ensf_lr.io.inputs.obs_seq import DIRECT
-from ensf_lr.io.outcomes import DART_QUALITY, Status, counted
 from ensf_lr.observations.model import ObservationModel
+from ensf_lr.placement.points import direct_stencils, points_of
+from ensf_lr.placement.status import DART_QUALITY, Status, counted
+from ensf_lr.placement.variables import checked_types, variables_of
 from ensf_lr.runtime import checks
 
 _MAX_QUALITY = 3  # DART's default

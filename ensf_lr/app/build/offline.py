@@ -14,15 +14,15 @@ from ensf_lr.app.build.instantiate import blaming
 from ensf_lr.app.build.modules import build_filter
 from ensf_lr.app.build.network import read_table
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch.gather import from_every_rank
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Problem, Wrapper, run_filter
+from ensf_lr.formats.ensembles.member_files import MemberFiles
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.member_files import MemberFiles
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.gather import from_every_rank
 from ensf_lr.runtime.shard import Shard
 
 _DTYPES = {"auto": None, "float32": torch.float32, "float64": torch.float64}

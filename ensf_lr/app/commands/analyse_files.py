@@ -20,19 +20,19 @@ from ensf_lr.app.build.network import Network, build_network
 from ensf_lr.app.commands.analyse_scores import outcomes_of, scores_of, state_moments
 from ensf_lr.app.folder.analysis_folder import MAPS, AnalysisFolder
 from ensf_lr.app.folder.analysis_store import draw, write_members
+from ensf_lr.app.interruptions import JobFailed, uninterrupted
 from ensf_lr.app.job import Job, digest_of
 from ensf_lr.app.launch import ranks
-from ensf_lr.app.launch.gather import from_every_rank
-from ensf_lr.app.outcome import JobFailed, uninterrupted
 from ensf_lr.cycle.loop import Assimilation
-from ensf_lr.cycle.setting import require_room
+from ensf_lr.cycle.validation import require_room
 from ensf_lr.diagnostics.recorder import Cycle
 from ensf_lr.errors import DivergenceWarning, OperatorError
+from ensf_lr.formats.ensembles.member_files import MemberFiles, find_files
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.member_files import MemberFiles, find_files
-from ensf_lr.io.outcomes import OBS_SEQ_FINAL, OBSERVATIONS, Status, write_outcomes
+from ensf_lr.placement.status import OBS_SEQ_FINAL, OBSERVATIONS, Status, write_outcomes
 from ensf_lr.runtime import checks, progress
 from ensf_lr.runtime.compiler import compilation
+from ensf_lr.runtime.gather import from_every_rank
 from ensf_lr.runtime.shard import Shard
 
 _OBSERVATIONS_A_MEMBER = 2  # Beyond this, chance correlations undo much of an analysis.

@@ -9,7 +9,7 @@ from torch import Tensor
 from ensf_lr.app.build.network import Network
 from ensf_lr.diagnostics.recorder import Cycle
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.outcomes import Outcomes
+from ensf_lr.placement.status import Outcomes
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.shard import Shard
 

@@ -15,9 +15,15 @@ from ensf_lr.app.folder.resume import Follower, Progress
 from ensf_lr.app.folder.run_folder import RunFolder
 from ensf_lr.app.folder.store import store
 from ensf_lr.app.folder.stored_truth import StoredTwin
+from ensf_lr.app.interruptions import (
+    Interrupted,
+    JobFailed,
+    deferred_signals,
+    take_notice,
+    uninterrupted,
+)
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch import ranks
-from ensf_lr.app.outcome import Interrupted, JobFailed, deferred_signals, take_notice, uninterrupted
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.errors import InputError, OperatorError
 from ensf_lr.runtime import checks

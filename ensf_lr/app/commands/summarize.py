@@ -5,9 +5,9 @@ from importlib import import_module
 from pathlib import Path
 
 from ensf_lr.app.launch.startup import importing
-from ensf_lr.io.metrics import METRICS
-from ensf_lr.io.settings import find_settings
-from ensf_lr.io.summary import summary_table, write_summary
+from ensf_lr.store.metrics import METRICS
+from ensf_lr.store.runs import find_settings
+from ensf_lr.store.summary import summary_table, write_summary
 
 
 def summarize(folder: Path) -> None:
@@ -46,8 +46,8 @@ def summarize_command(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     summarize(options.folder)
     if options.overviews:
-        from ensf_lr.io.results import RESULT
         from ensf_lr.plotting.overview import draw_overview
+        from ensf_lr.store.results import RESULT
 
         for result in options.folder.rglob(RESULT):
             draw_overview(result.parent)

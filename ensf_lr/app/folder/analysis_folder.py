@@ -7,14 +7,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ensf_lr.app.folder.locks import claimed
 from ensf_lr.app.folder.run_folder import REMEDY
 from ensf_lr.errors import InputError
-from ensf_lr.io.identity import differences
-from ensf_lr.io.member_files import MANY_FILES, ONE_FILE
-from ensf_lr.io.metrics import METRICS, read_metrics, write_metrics
-from ensf_lr.io.outcomes import OBS_SEQ_FINAL, OBSERVATIONS
-from ensf_lr.io.settings import JOURNAL
+from ensf_lr.formats.ensembles.member_files import MANY_FILES, ONE_FILE
+from ensf_lr.placement.status import OBS_SEQ_FINAL, OBSERVATIONS
+from ensf_lr.store.identity import differences
+from ensf_lr.store.locks import claimed
+from ensf_lr.store.metrics import METRICS, read_metrics, write_metrics
+from ensf_lr.store.runs import JOURNAL
 
 MAPS = "maps.png"
 _NAMES = (ONE_FILE, MANY_FILES, OBSERVATIONS, OBS_SEQ_FINAL, MAPS)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ensf_lr.app.build.network import Network
-from ensf_lr.app.launch.gather import from_every_rank
 from ensf_lr.diagnostics.recorder import Cycle
+from ensf_lr.formats.ensembles.analysis_files import copy_file, update_file
+from ensf_lr.formats.ensembles.member_files import MemberFiles
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.analysis_files import copy_file, update_file
-from ensf_lr.io.member_files import MemberFiles
-from ensf_lr.io.outcomes import Outcomes
 from ensf_lr.observations.operators import Identity
+from ensf_lr.placement.status import Outcomes
 from ensf_lr.runtime import memory, progress
+from ensf_lr.runtime.gather import from_every_rank
 from ensf_lr.runtime.shard import Shard
 
 

@@ -15,9 +15,9 @@ from ensf_lr.app.folder.stored_truth import StoredTwin
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.recorder import Series
 from ensf_lr.errors import InputError
-from ensf_lr.io.checkpoint import load_checkpoint, save_checkpoint
-from ensf_lr.io.identity import differences
-from ensf_lr.io.journal import Journal
+from ensf_lr.store.checkpoint import load_checkpoint, save_checkpoint
+from ensf_lr.store.identity import differences
+from ensf_lr.store.journal import Journal
 
 
 class Progress:

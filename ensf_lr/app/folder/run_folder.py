@@ -7,14 +7,14 @@ from typing import Any
 
 import yaml
 
-from ensf_lr.app.folder.locks import claimed
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.errors import InputError
-from ensf_lr.io.atomic import write_text
-from ensf_lr.io.identity import differences
-from ensf_lr.io.metrics import METRICS, read_metrics, write_metrics
-from ensf_lr.io.results import RESULT
-from ensf_lr.io.settings import CONFIG, JOURNAL
+from ensf_lr.runtime.atomic import write_text
+from ensf_lr.store.identity import differences
+from ensf_lr.store.locks import claimed
+from ensf_lr.store.metrics import METRICS, read_metrics, write_metrics
+from ensf_lr.store.results import RESULT
+from ensf_lr.store.runs import CONFIG, JOURNAL
 
 CHECKPOINT, TRUTH = "checkpoint.ckpt", "truth.partial"
 RANK_PARTS = "checkpoint-*.rank-*.ckpt"

@@ -17,8 +17,8 @@ from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.cycle.notes import observed_components
 from ensf_lr.diagnostics.window import average
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.io.metrics import METRICS
-from ensf_lr.io.results import RESULT, write_result
+from ensf_lr.store.metrics import METRICS
+from ensf_lr.store.results import RESULT, write_result
 
 _PACKAGES = ("torchdiffeq", "numpy", "scipy", "hydra-core", "xarray")
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ensf_lr.cycle.measurements import Measurement
-from ensf_lr.io.journal import Journal
+from ensf_lr.store.journal import Journal
 from ensf_lr.twin.experiment import TwinExperiment
 
 _BLOCK_ELEMENTS, _BLOCK_ROWS = 2**18, 1024

@@ -13,11 +13,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from ensf_lr.app.commands.report import full_report, one_line
 from ensf_lr.app.config import check_keys, check_not_shadowed, with_optional_keys
+from ensf_lr.app.interruptions import JobFailed
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch import slots
 from ensf_lr.app.launch.startup import importing
 from ensf_lr.app.launch.worker import Worker
-from ensf_lr.app.outcome import JobFailed
 from ensf_lr.errors import InputError
 
 

@@ -15,16 +15,16 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ensf_lr.app import outcome
+from ensf_lr.app import interruptions
 from ensf_lr.app.console import prepare_console
+from ensf_lr.app.interruptions import Interrupted, JobFailed
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch.startup import importing, leave
-from ensf_lr.app.outcome import Interrupted, JobFailed
 
 
 def import_the_package() -> None:
     with importing():
-        for module in ("ensf_lr.app.commands.run", "ensf_lr.io.result_writer"):
+        for module in ("ensf_lr.app.commands.run", "ensf_lr.store.result_writer"):
             import_module(module)
 
 
@@ -41,13 +41,13 @@ def serve(requests: int, replies: int) -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, Interrupted.raise_from_signal)
     if "SUBMITIT_EXECUTOR" in os.environ:
-        outcome.leave_stopping_to_parent()
+        interruptions.leave_stopping_to_parent()
     jobs: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def listen() -> None:
         for line in lines:
             jobs.put(line)
-        outcome.stop_now()
+        interruptions.stop_now()
         jobs.put("")
 
     packaged = True

@@ -65,7 +65,7 @@ def gpu_slot(folder: Path, gpus: int, preferred: str | None = None) -> Iterator[
     """Wait for a GPU that no other job holds. The lock ends with its process, however that ends."""
     from filelock import Timeout
 
-    from ensf_lr.app.folder.locks import lock_at
+    from ensf_lr.store.locks import lock_at
 
     locks = {f"cuda:{gpu}": lock_at(folder / f"gpu{gpu}.lock") for gpu in range(gpus)}
     while True:

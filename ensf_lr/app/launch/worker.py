@@ -12,9 +12,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ensf_lr.app.interruptions import Interrupted, JobFailed
 from ensf_lr.app.job import Job
 from ensf_lr.app.launch.nursery import Child, new_child
-from ensf_lr.app.outcome import Interrupted, JobFailed
 
 
 class Worker:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
-from ensf_lr.filters.localization.surroundings import Surroundings
+from ensf_lr.filters.localization.spatial_index import SpatialIndex
 from ensf_lr.filters.localization.tapers import TAPERS
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.runtime import checks
@@ -45,18 +45,18 @@ class Localization:
         )
         self.taper = checks.choice("taper", taper, TAPERS)
         self._half_widths()
-        self._surroundings: Surroundings | None = None
+        self._spatial_index: SpatialIndex | None = None
 
-    def surroundings(self) -> Surroundings:
+    def spatial_index(self) -> SpatialIndex:
         """Return the state's spatial index: the same object until anything here is changed."""
         settings = self.coordinates, self._half_widths(), checks.choice("taper", self.taper, TAPERS)
-        if self._surroundings is None or not self._surroundings.made_from(*settings):
-            self._surroundings = Surroundings(*settings)
-        return self._surroundings
+        if self._spatial_index is None or not self._spatial_index.made_from(*settings):
+            self._spatial_index = SpatialIndex(*settings)
+        return self._spatial_index
 
     def weights(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Return the taper between positions that broadcast."""
-        around = self.surroundings()
+        around = self.spatial_index()
         return around.between(around.metric.embed(start), around.metric.embed(end))
 
     def dense(self, rows: np.ndarray, columns: np.ndarray, ensemble: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class Localization:
     @property
     def reach(self) -> float:
         """The distance beyond which the weight is zero, along the first localized direction."""
-        return self.surroundings().radius
+        return self.spatial_index().radius
 
 
 def checked_localization(localization: Any) -> Localization | None:

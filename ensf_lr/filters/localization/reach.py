@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ensf_lr.errors import InputError
 from ensf_lr.filters.localization.localization import Localization
-from ensf_lr.filters.localization.surroundings import Surroundings, spread_over
+from ensf_lr.filters.localization.spatial_index import SpatialIndex, spread_over
 from ensf_lr.geometry.neighbours import runs
 from ensf_lr.observations.model import ObservationModel
 
@@ -39,32 +39,32 @@ class Reach:
 
     def __init__(
         self,
-        surroundings: Surroundings,
+        spatial_index: SpatialIndex,
         sites: np.ndarray,
         starts: np.ndarray,
         own: np.ndarray | None = None,
         copies: int = 1,
     ) -> None:
-        self.surroundings, self.sites, self.starts = surroundings, sites, starts
+        self.spatial_index, self.sites, self.starts = spatial_index, sites, starts
         self.own, self.copies = own, copies
-        self.shape = len(starts) - 1, copies * len(surroundings.points)
-        self.unplaced = np.flatnonzero(np.tile(~surroundings.placed, copies))
+        self.shape = len(starts) - 1, copies * len(spatial_index.points)
+        self.unplaced = np.flatnonzero(np.tile(~spatial_index.placed, copies))
         self._kept: dict[Hashable, Any] = {}
 
     @classmethod
-    def of_components(cls, surroundings: Surroundings, components: np.ndarray) -> "Reach":
+    def of_components(cls, spatial_index: SpatialIndex, components: np.ndarray) -> "Reach":
         """Return the reach of observations that each read one of `components`."""
-        return cls(surroundings, surroundings.points[components], np.arange(len(components) + 1))
+        return cls(spatial_index, spatial_index.points[components], np.arange(len(components) + 1))
 
     def subset(self, observations: np.ndarray) -> "Reach":
         """Return the reach of some of the observations."""
         sites, counts = self._sites_of(observations)
         own = None if self.own is None else self.own[observations]
-        return Reach(self.surroundings, sites, np.append(0, counts.cumsum()), own, self.copies)
+        return Reach(self.spatial_index, sites, np.append(0, counts.cumsum()), own, self.copies)
 
     def repeated(self, copies: int) -> "Reach":
         """Return the reach of these observations into `copies` states."""
-        parts = self.surroundings, self.sites, self.starts, self.own
+        parts = self.spatial_index, self.sites, self.starts, self.own
         return self if copies == 1 else self.keep(copies, lambda: Reach(*parts, copies))
 
     def keep(self, key: Hashable, build: Callable[[], T], version: Any = None) -> T:
@@ -79,7 +79,7 @@ class Reach:
     def typical(self) -> int:
         """About how many entries a row has."""
         if len(self.sites) == self.shape[0] and not np.isnan(self.sites).any():
-            return self.copies * self.surroundings.typical
+            return self.copies * self.spatial_index.typical
         sample = spread_over(self.shape[0])
         return max(1, self.rows(sample).nnz // len(sample))
 
@@ -95,9 +95,9 @@ class Reach:
         observations = np.asarray(observations)
         if not len(observations):
             return
-        size = len(self.surroundings.points)
+        size = len(self.spatial_index.points)
         counts = self.starts[observations + 1] - self.starts[observations]
-        pairs = counts * self.surroundings.typical
+        pairs = counts * self.spatial_index.typical
         # For a wide observation, it is cheaper that each component looks for its nearest site.
         wide = pairs > 4 * size + _FEW_PAIRS
         piece = pairs.cumsum() // _PAIRS_AT_ONCE
@@ -105,7 +105,7 @@ class Reach:
         for start, end in zip([0, *cuts], [*cuts, len(observations)], strict=True):
             part = observations[start:end]
             if wide[start]:
-                rows = sparse.csr_array(self.surroundings.strongest(self._sites_of(part)[0])[None])
+                rows = sparse.csr_array(self.spatial_index.strongest(self._sites_of(part)[0])[None])
             else:
                 rows = self._around(part)
             if self.own is not None:
@@ -114,11 +114,11 @@ class Reach:
 
     def reached(self, observations: np.ndarray) -> np.ndarray:
         """Return which columns have a positive weight with at least one of `observations`."""
-        reached = self.surroundings.strongest(self._sites_of(observations)[0]) > 0
+        reached = self.spatial_index.strongest(self._sites_of(observations)[0]) > 0
         if self.own is not None:
             own = self.own[observations]
             reached[own[own >= 0]] = True
-        return np.tile(reached | ~self.surroundings.placed, self.copies)
+        return np.tile(reached | ~self.spatial_index.placed, self.copies)
 
     def among(self, observations: np.ndarray) -> np.ndarray:
         """Return the taper between the middle sites of each pair in `(..., count)` observations."""
@@ -127,7 +127,7 @@ class Reach:
         step = max(1, _FEW_PAIRS // observations.size)
         for start in range(0, observations.shape[-1], step):
             some = sites[..., start : start + step, None, :]
-            between = self.surroundings.between(some, sites[..., None, :, :])
+            between = self.spatial_index.between(some, sites[..., None, :, :])
             taper[..., start : start + step, :] = between
         return taper
 
@@ -136,7 +136,7 @@ class Reach:
         more for each factor of 4 beyond. Those without a position come last.
         """
         middles = self._middles(np.arange(self.shape[0]))
-        around = self.surroundings
+        around = self.spatial_index
         distances = around.metric.distance(middles.repeat(np.diff(self.starts), 0), self.sites)
         widths = np.maximum.reduceat(distances, self.starts[:-1]) / around.half_width
         extents = np.ceil(np.log2(widths.clip(1)) / 2)
@@ -152,7 +152,7 @@ class Reach:
 
     def _around(self, observations: np.ndarray) -> sparse.csr_array:
         sites, counts = self._sites_of(observations)
-        weights = self.surroundings.around(sites)
+        weights = self.spatial_index.around(sites)
         if len(sites) == len(observations):
             return weights
         starts = weights.indptr[np.concatenate([[0], counts.cumsum()])]
@@ -182,7 +182,7 @@ class ReachCache:
         """Return the reach into an ensemble of `copies` states, of which the first is observed."""
         state = ensemble if copies == 1 else ensemble[:, : ensemble.shape[1] // copies]
         localization.state_positions(state)
-        key = localization.surroundings(), observe.footprint(ensemble)
+        key = localization.spatial_index(), observe.footprint(ensemble)
         if self._reach is None or key != self._key:
             self._reach = None  # Free the old tables before building new ones.
             stated = observe.positions if self.stated else None
@@ -194,27 +194,27 @@ class ReachCache:
 
 
 def _build(
-    surroundings: Surroundings,
+    spatial_index: SpatialIndex,
     reads: sparse.csr_array,
     components: np.ndarray,
     stated: np.ndarray | None,
 ) -> Reach:
     size, counts, read = reads.shape[0], np.diff(reads.indptr), components[reads.indices]
-    placed = surroundings.placed[read]
+    placed = spatial_index.placed[read]
     if stated is not None:
         if len(stated) != size:
             raise InputError(f"positions has {len(stated)} rows, but there are {size} observations")
         own, alone = np.full(size, -1), counts == 1
         own[alone] = np.where(placed, read, -1)[reads.indptr[:-1][alone]]
-        sites = surroundings.metric.embed(stated)
-        return Reach(surroundings, sites, np.arange(size + 1), own if alone.any() else None)
+        sites = spatial_index.metric.embed(stated)
+        return Reach(spatial_index, sites, np.arange(size + 1), own if alone.any() else None)
     # A parameter that an observation reads beside the state does not widen its reach.
     starts = np.concatenate([[0], placed.cumsum()])[reads.indptr]
-    sites, nowhere = surroundings.points[read[placed]], starts[1:] == starts[:-1]
+    sites, nowhere = spatial_index.points[read[placed]], starts[1:] == starts[:-1]
     if nowhere.any():
         sites = np.insert(sites, starts[:-1][nowhere], np.nan, axis=0)
         starts[1:] += nowhere.cumsum()
-    return Reach(surroundings, sites, starts)
+    return Reach(spatial_index, sites, starts)
 
 
 def _largest_of_repeats(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -127,7 +127,7 @@ def plan_tiles(
 
 def _places(reach: Reach) -> np.ndarray:
     """Return `(places, depth)` components in spatial order. Those of a row share their weights."""
-    around = reach.surroundings
+    around = reach.spatial_index
     order, placed = around.neighbours.in_spatial_order(), np.flatnonzero(around.placed)
     if reach.own is None and len(placed):
         # Fields on one grid, and levels that are not localized, repeat the same list of points.

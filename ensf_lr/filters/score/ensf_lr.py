@@ -58,7 +58,7 @@ def _fit_locally(
     shard = problem.shard
     regression = reach.keep(
         "regression",
-        lambda: plan_regression(Reach.of_components(reach.surroundings, observed), problem),
+        lambda: plan_regression(Reach.of_components(reach.spatial_index, observed), problem),
         version=(observed.tobytes(), shard.count(prior), prior.device),
     )
     anomalies = shard.anomalies(prior.double())

@@ -9,7 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import ensf_lr as da
 from ensf_lr.app.commands.analyse import report
-from ensf_lr.app.outcome import JobFailed
+from ensf_lr.app.interruptions import JobFailed
 from ensf_lr.errors import InputError
 from tests.app.analyse.support import analyse, buoys, outcomes, sea
 

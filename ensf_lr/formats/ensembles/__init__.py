@@ -1,0 +1,1 @@
+"""Gridded ensembles on disk, and their analyses."""

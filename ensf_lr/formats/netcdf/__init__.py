@@ -1,0 +1,1 @@
+"""NetCDF files of series, members and located observations."""

@@ -1,1 +1,0 @@
-"""Files: the user's inputs, results, checkpoints and summaries."""

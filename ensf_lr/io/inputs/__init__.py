@@ -1,6 +1,0 @@
-"""Readers of the user's observations, truth and ensemble: tables, arrays, NetCDF and obs_seq."""
-
-from ensf_lr.io.inputs.readers import read_ensemble, read_located, read_observations, read_truth
-from ensf_lr.io.inputs.series import TimeSeries
-
-__all__ = ["TimeSeries", "read_ensemble", "read_located", "read_observations", "read_truth"]

@@ -1,0 +1,1 @@
+"""Tables of observations placed on a model's grid."""

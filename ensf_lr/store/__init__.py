@@ -1,0 +1,1 @@
+"""Results, checkpoints and summaries, and who owns a folder."""

@@ -1,0 +1,74 @@
+"""The table of a sweep, for a file and for a terminal."""
+
+import csv
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+from ensf_lr.diagnostics.series import SCORES
+from ensf_lr.formats.text.spreadsheet import safe_cell
+from ensf_lr.runtime.atomic import write_text
+from ensf_lr.store.runs import LOST, Setting
+
+_COUNTS = {"finished": "ok", "lost": LOST, "diverged": "diverged", "failed": "failed"}
+_NOTES = {
+    LOST: "seeds that lost the truth, in the mean",
+    "diverged": "diverged seeds, not in the mean",
+    "failed": "failed seeds, not in the mean",
+}
+
+
+def write_summary(path: Path, settings: list[Setting]) -> None:
+    rows = [_row(setting) for setting in settings]
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [map(safe_cell, rows[0]), *(map(safe_cell, row.values()) for row in rows)],
+    )
+    write_text(path, text.getvalue())
+
+
+def main_score(settings: list[Setting]) -> str:
+    """Return the score to show: the RMSE, or without a truth the forecast's."""
+    has_truth = any(setting.interval("rmse") for setting in settings)
+    has_forecast = any(setting.interval("forecast_rmse") for setting in settings)
+    return "forecast_rmse" if has_forecast and not has_truth else "rmse"
+
+
+def summary_table(settings: list[Setting]) -> str:
+    score = main_score(settings)
+    rows = [[*settings[0].labels, score, "median", "95% interval", "spread", *_COUNTS]]
+    for setting in settings:
+        mean, low, high = setting.interval(score) or (math.nan,) * 3
+        spread = (setting.interval("spread") or (math.nan,))[0]
+        labels = ["-" if label is None else str(label) for label in setting.labels.values()]
+        interval = "-" if math.isnan(low) else f"[{low:.4g}, {high:.4g}]"
+        counts = [str(len(setting.with_status(status))) for status in _COUNTS.values()]
+        centres = _number(mean), _number(setting.median(score))
+        rows.append([*labels, *centres, interval, _number(spread), *counts])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    for setting in settings:
+        name = " ".join(str(label) for label in setting.labels.values() if label is not None)
+        lines += [
+            f"{name}: {note}: {seeds}"
+            for status, note in _NOTES.items()
+            if (seeds := setting.seeds(status))
+        ]
+    return "\n".join(lines)
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None or math.isnan(value) else f"{value:.4g}"
+
+
+def _row(setting: Setting) -> dict[str, Any]:
+    row = dict(setting.labels)
+    for name, status in _COUNTS.items():
+        row[name] = len(setting.with_status(status))
+    for score in SCORES:
+        mean, low, high = setting.interval(score) or (math.nan,) * 3
+        found = {"mean": mean, "median": setting.median(score), "ci_low": low, "ci_high": high}
+        for suffix, value in found.items():
+            row[f"{score}_{suffix}"] = None if value is None or math.isnan(value) else float(value)
+    return row | {f"{status}_seeds": setting.seeds(status) for status in _NOTES}
