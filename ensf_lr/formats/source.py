@@ -8,11 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ensf_lr.errors import InputError
-
-
-class InputNote(UserWarning):
-    """A file was read, but a part of it was passed over or may not be meant as it stands."""
+from ensf_lr.errors import InputError, InputNote
 
 
 class LocatedFile(InputError):

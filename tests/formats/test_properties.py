@@ -76,7 +76,7 @@ def test_dates_give_the_elapsed_time(path, minutes, spelling):
 PIECES = ["time", "index", "value", "std", "x", "0", "1", "2.5", "2024-01-13", "NA", "-", "é"]
 
 
-@pytest.mark.filterwarnings("ignore::ensf_lr.formats.source.InputNote")
+@pytest.mark.filterwarnings("ignore::ensf_lr.errors.InputNote")
 @settings(quick, max_examples=300)
 @given(st.lists(st.sampled_from([*PIECES, *',,,;\t\n\n\n "#']), max_size=25).map("".join))
 def test_any_text_is_read_soundly_or_refused_by_name(path, text):

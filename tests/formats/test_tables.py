@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from ensf_lr.errors import InputError
+from ensf_lr.errors import InputError, InputNote
 from ensf_lr.formats import read_observations, read_truth
-from ensf_lr.formats.source import InputNote
 
 NAN = np.nan
 CLEAN = "time,x,y\n0,1.5,-2\n0.5,,1234.25\n2,0.125,3\n"

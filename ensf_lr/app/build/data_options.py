@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from ensf_lr.app.job import DATA_FILES, Job
-from ensf_lr.errors import InputError
+from ensf_lr.errors import InputError, InputNote
 from ensf_lr.formats.contents import variables_in
-from ensf_lr.formats.source import InputNote
 
 TEXT_OPTIONS = ("decimal", "encoding")
 TIME_OPTIONS = ("time_unit", "time_origin", "dayfirst")
