@@ -11,8 +11,13 @@ data:
   observations: null
   member_dim: null
   variables: null
+  grid: null
+  mask: null
+  vertical: null
+  static: null
   variable: null
   types: null
+  units: null
   max_quality: null
   time: null
   dayfirst: null
@@ -21,6 +26,8 @@ data:
 
 observation:
   std: null  # No default could suit a user's units.
+  types: null
+  average: null
 
 ensemble:
   size: null
@@ -34,10 +41,17 @@ inflation:
   factor: 1.0
   relaxation: 0.0
   adaptive: null
+  perturbations: null
+  additive: null
+  observation_error: null
+
+hybrid:
+  weight: null
 
 bounds: {}
 
 reject_beyond: null
+max_memory: null
 seed: 0
 device: auto
 dtype: auto
@@ -58,4 +72,4 @@ hydra:
     name: ensf-lr
     config:
       override_dirname:
-        exclude_keys: [overwrite, figure, rank_timeout_seconds]
+        exclude_keys: [overwrite, figure, max_memory, rank_timeout_seconds]

@@ -18,6 +18,8 @@ from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Problem, Wrapper, run_filter
 from ensf_lr.formats.ensembles.member_files import MemberFiles
+from ensf_lr.formats.netcdf.file import open_netcdf
+from ensf_lr.formats.source import Source
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.observations.model import ObservationModel
@@ -70,8 +72,13 @@ def grid_of(job: Job, files: MemberFiles, shard: Shard) -> tuple[Grid, torch.dty
         )
         if not (names := [name for name in names if name in differing]):
             raise InputError(f"all {files.members} members are the same, so none can be corrected")
+    data = job.config["data"]
+    if data["grid"] is not None:
+        with open_netcdf(Source(job.path(data["grid"]))) as extra:
+            first = first.merge(extra.load(), compat="override", join="override")
+    stated = {key: data[key] for key in ("mask", "vertical") if data[key] is not None}
     with blaming(str(files.paths[0])):
-        grid = Grid(first, False, names, period=job.config["localization"]["period"])
+        grid = Grid(first, False, names, period=job.config["localization"]["period"], **stated)
     stored = np.result_type(np.float32, *(first[name].encoding["dtype"] for name in names))
     dtype = _DTYPES[checks.choice("dtype", job.config["dtype"], _DTYPES)]
     return grid, dtype or (torch.float32 if stored == np.float32 else torch.float64)
