@@ -42,6 +42,16 @@ data:
   member_dim: null
   types: null
   max_quality: null
+  mask: null
+  grid: null
+  units: null
+  vertical: null
+  static: null
+  time: null
+
+observation:
+  types: null
+  average: null
 
 localization:
   half_width: null
@@ -53,6 +63,12 @@ inflation:
   factor: 1.0
   relaxation: 0.0
   adaptive: null
+  perturbations: null
+  additive: null
+  observation_error: null
+
+hybrid:
+  weight: null
 
 bounds: {}
 
@@ -69,6 +85,7 @@ score:
   after: null
   last_fraction: null
 
+objective: null
 reject_beyond: null
 keep_members: false
 figure: true
@@ -88,7 +105,7 @@ hydra:
     name: ensf-lr
     config:
       override_dirname:
-        exclude_keys: [overwrite, figure, checkpoint_seconds, rank_timeout_seconds]
+        exclude_keys: [overwrite, figure, objective, checkpoint_seconds, rank_timeout_seconds]
   callbacks:
     sweep_folder:
       _target_: ensf_lr.app.main.NoteSweepFolder

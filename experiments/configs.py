@@ -10,10 +10,10 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from ensf_lr.app.build.assemble import Setup, assemble
+from ensf_lr.app.assembly.assemble import Setup, assemble
 from ensf_lr.app.config import CONF, opened
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch.ranks import choose_device
+from ensf_lr.app.ranks import choose_device
 
 
 def job_of(*overrides: str) -> Job:

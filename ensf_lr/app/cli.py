@@ -19,11 +19,12 @@ from yaml import YAMLError
 from ensf_lr.app.commands.summarize import load_for_summary, summarize_command, summarize_sweep
 from ensf_lr.app.config import CONF, explain, opened
 from ensf_lr.app.interruptions import JobFailed
-from ensf_lr.app.launch import dispatch, plan
-from ensf_lr.app.launch.nursery import close_nursery
-from ensf_lr.app.launch.pool import run_jobs
 from ensf_lr.app.resolvers import register_resolvers
-from ensf_lr.errors import InputError
+from ensf_lr.app.resources import check_not_sharded
+from ensf_lr.app.sweep import dispatch, plan
+from ensf_lr.app.sweep.nursery import close_nursery
+from ensf_lr.app.sweep.pool import run_jobs
+from ensf_lr.errors import InputError, naming_config_keys
 
 _FORESEEN = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError)
 _sweeps: list[tuple[DictConfig, Path]] = []
@@ -47,6 +48,7 @@ class NoteSweepFolder(Callback):
         close_nursery()  # Hydra's launcher may change the jobs' environment, or their machine.
 
 
+@naming_config_keys()
 def run_command(arguments: list[str]) -> int:
     """Return the exit code."""
     primary = "analyse" if arguments[:1] == ["analyse"] else "config"
@@ -81,7 +83,7 @@ def _run_or_sweep(arguments: list[str]) -> None:
         except _PlainSweep as sweep:
             plain = sweep
         if plain is not None:
-            dispatch.check_not_sharded()
+            check_not_sharded()
             master, folder = _sweeps[-1]
             jobs = plan.plan_jobs(master, plain.loader)
             plan.save_plan(master, folder)

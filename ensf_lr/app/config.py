@@ -17,8 +17,8 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 MODULES = ("dynamics", "observation", "filter")  # Their classes know their keys.
 # Mappings whose entries the user names.
 OPEN_KEY = (
-    r"(?:bounds|twin\.dynamics|(?:localization\.half_width|data\.types|data\.variable)(?=\.|=\{))"
-    r"(?:\.[^=,]+)?"
+    r"(?:bounds|twin\.dynamics|(?:localization\.half_width|observation\.types"
+    r"|data\.(?:types|variable|mask|units|vertical))(?=\.|=\{))(?:\.[^=,]+)?"
 )
 
 

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
+from ensf_lr.errors import InputNote
+
 _REMARKS = ("warning: ", "note: ")
 
 
@@ -52,7 +54,11 @@ class Stream:
 
 
 def prepare_console() -> None:
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    """Print each warning on one line, and an `InputNote` as a note."""
+    warnings.formatwarning = lambda message, category, *_, **__: (
+        f"{'note' if issubclass(category, InputNote) else 'warning'}: {message}\n"
+    )
+    warnings.simplefilter("always", InputNote)
     for name in ("stdout", "stderr"):
         if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
             setattr(sys, name, Stream(stream))

@@ -6,8 +6,8 @@ import sys
 
 from ensf_lr.app.console import prepare_console, print_remarks_if
 from ensf_lr.app.interruptions import Interrupted
-from ensf_lr.app.launch.nursery import open_nursery
-from ensf_lr.app.launch.startup import importing, leave
+from ensf_lr.app.startup import importing, leave
+from ensf_lr.app.sweep.nursery import open_nursery
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ import re
 from omegaconf import OmegaConf
 
 from ensf_lr.app.config import OPEN_KEY
-from ensf_lr.app.launch.slots import count_slots
+from ensf_lr.app.resources import count_slots
 
 _LONGEST_NAME = 120
 

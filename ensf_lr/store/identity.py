@@ -5,7 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 # Config keys that cannot change a result.
-OPERATIONAL = ("overwrite", "figure", "checkpoint_seconds", "rank_timeout_seconds")
+OPERATIONAL = (
+    "overwrite",
+    "figure",
+    "objective",
+    "max_memory",
+    "checkpoint_seconds",
+    "rank_timeout_seconds",
+)
 
 
 def identity(record: Mapping[str, Any]) -> dict[str, Any]:

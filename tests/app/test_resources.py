@@ -12,15 +12,15 @@ import torch
 from filelock import Timeout
 
 from ensf_lr import InputError
-from ensf_lr.app.launch import ranks
-from ensf_lr.app.launch.slots import count_cores, count_slots, gpu_slot, share_of_cores
+from ensf_lr.app import ranks
+from ensf_lr.app.resources import count_cores, count_slots, gpu_slot, share_of_cores
 from ensf_lr.runtime import memory
 from ensf_lr.store.locks import lock_at
 
 
 def test_no_two_running_jobs_share_a_simulated_gpu(tmp_path):
     job = (
-        "import pathlib, sys, time; from ensf_lr.app.launch.slots import gpu_slot\n"
+        "import pathlib, sys, time; from ensf_lr.app.resources import gpu_slot\n"
         "with gpu_slot(pathlib.Path(sys.argv[1]), 2) as gpu:\n"
         "    start = time.time(); time.sleep(float(sys.argv[2])); print(gpu, start, time.time())"
     )

@@ -53,7 +53,7 @@ def test_a_signal_waits_until_the_outcome_is_written(here, monkeypatch, override
         signal.raise_signal(signal.SIGINT)
         write_metrics(*arguments)
 
-    monkeypatch.setattr("ensf_lr.app.folder.run_folder.write_metrics", signalled)
+    monkeypatch.setattr("ensf_lr.store.run_folder.write_metrics", signalled)
     with pytest.raises(KeyboardInterrupt):
         run_here(here, *TINY, *overrides)
     assert [metrics(here / "out")[key] for key in ("status", "cycles")] == [status, cycles]

@@ -16,8 +16,8 @@ from scipy import stats
 
 from ensf_lr.app.commands.summarize import summarize
 from ensf_lr.app.config import CONF
-from ensf_lr.app.launch.plan import plan_jobs
 from ensf_lr.app.resolvers import register_resolvers
+from ensf_lr.app.sweep.plan import plan_jobs
 from ensf_lr.store.runs import Setting
 from ensf_lr.store.summary import write_summary
 from experiments.configs import job_of

@@ -10,11 +10,9 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from ensf_lr.app.build.assemble import Setup, assemble
-from ensf_lr.app.folder.resume import Follower, Progress
-from ensf_lr.app.folder.run_folder import RunFolder
-from ensf_lr.app.folder.store import store
-from ensf_lr.app.folder.stored_truth import StoredTwin
+from ensf_lr.app import ranks
+from ensf_lr.app.assembly.assemble import Setup, assemble
+from ensf_lr.app.commands.store import store
 from ensf_lr.app.interruptions import (
     Interrupted,
     JobFailed,
@@ -23,15 +21,18 @@ from ensf_lr.app.interruptions import (
     uninterrupted,
 )
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch import ranks
 from ensf_lr.cycle.loop import Assimilation
-from ensf_lr.errors import InputError, OperatorError
+from ensf_lr.errors import InputError, OperatorError, naming_config_keys
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.compiler import compilation
 from ensf_lr.runtime.shard import RankLost
 from ensf_lr.runtime.threads import using_threads
+from ensf_lr.store.resume import Follower, Progress
+from ensf_lr.store.run_folder import RunFolder
+from ensf_lr.store.stored_truth import StoredTwin
 
 
+@naming_config_keys()
 def execute(job: Job) -> dict[str, Any] | None:
     """Return the metrics of a run that ended or diverged; None on a rank that does not write.
 

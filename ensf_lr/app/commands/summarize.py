@@ -4,7 +4,7 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
-from ensf_lr.app.launch.startup import importing
+from ensf_lr.app.startup import importing
 from ensf_lr.store.metrics import METRICS
 from ensf_lr.store.runs import find_settings
 from ensf_lr.store.summary import summary_table, write_summary

@@ -11,6 +11,11 @@ from pathlib import Path
 from ensf_lr.errors import InputError
 
 
+def check_not_sharded() -> None:
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "TORCHELASTIC_RUN_ID" in os.environ:
+        raise InputError("torchrun shards one run; for a sweep, use hydra/launcher=parallel")
+
+
 def count_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

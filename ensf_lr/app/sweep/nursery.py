@@ -12,11 +12,11 @@ import sys
 import threading
 from typing import IO, NamedTuple
 
-from ensf_lr.app.launch.serving import import_the_package, serve
+from ensf_lr.app.sweep.serving import import_the_package, serve
 
 _FORKS = sys.platform == "linux"  # macOS's system libraries do not survive a fork.
 # The current folder stays off the front of the path, where a user's file could hide a library.
-_START = "import sys; sys.path[:] = sys.argv[1:]; from ensf_lr.app.launch import nursery; nursery."
+_START = "import sys; sys.path[:] = sys.argv[1:]; from ensf_lr.app.sweep import nursery; nursery."
 
 _lock = threading.RLock()
 _running: list[tuple["subprocess.Popen[bytes]", socket.socket]] = []

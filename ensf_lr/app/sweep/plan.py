@@ -18,7 +18,7 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf, flag_override
 
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch.dispatch import job_from
+from ensf_lr.app.sweep.dispatch import job_from
 
 
 def is_plain(master: DictConfig) -> bool:

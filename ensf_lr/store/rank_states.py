@@ -12,10 +12,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ensf_lr.app.folder.run_folder import RANK_PARTS
 from ensf_lr.errors import InputError
 from ensf_lr.runtime.shard import losing_ranks
 from ensf_lr.store.checkpoint import load_checkpoint, save_checkpoint
+from ensf_lr.store.run_folder import RANK_PARTS
 
 
 def part_of(folder: Path, cycle: int, rank: int) -> Path:

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ensf_lr.app.folder import rank_states
-from ensf_lr.app.folder.run_folder import REMEDY, RunFolder
-from ensf_lr.app.folder.stored_truth import StoredTwin
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.diagnostics.recorder import Series
 from ensf_lr.errors import InputError
+from ensf_lr.store import rank_states
 from ensf_lr.store.checkpoint import load_checkpoint, save_checkpoint
 from ensf_lr.store.identity import differences
 from ensf_lr.store.journal import Journal
+from ensf_lr.store.run_folder import REMEDY, RunFolder
+from ensf_lr.store.stored_truth import StoredTwin
 
 
 class Progress:

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 
 import ensf_lr
-from ensf_lr.app.build.assemble import Setup
-from ensf_lr.app.folder.resume import Progress
+from ensf_lr.app.assembly.assemble import Setup
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.cycle.notes import observed_components
@@ -19,6 +18,7 @@ from ensf_lr.diagnostics.window import average
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.store.metrics import METRICS
 from ensf_lr.store.results import RESULT, write_result
+from ensf_lr.store.resume import Progress
 
 _PACKAGES = ("torchdiffeq", "numpy", "scipy", "hydra-core", "xarray")
 

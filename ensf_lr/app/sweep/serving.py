@@ -19,7 +19,7 @@ from ensf_lr.app import interruptions
 from ensf_lr.app.console import prepare_console
 from ensf_lr.app.interruptions import Interrupted, JobFailed
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch.startup import importing, leave
+from ensf_lr.app.startup import importing, leave
 
 
 def import_the_package() -> None:

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
+from ensf_lr.app import resources
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch import slots
-from ensf_lr.app.launch.dispatch import run_and_report, sweep_failure
-from ensf_lr.app.launch.nursery import close_nursery
-from ensf_lr.app.launch.worker import Worker
+from ensf_lr.app.sweep.dispatch import run_and_report, sweep_failure
+from ensf_lr.app.sweep.nursery import close_nursery
+from ensf_lr.app.sweep.worker import Worker
 
 _MOST_OVERVIEWS = 4
 _MOST_UNASKED_WORKERS = 8  # More would wait for the disk.
@@ -24,17 +24,17 @@ def run_jobs(jobs: list[Job], launcher: Any, folder: Path, meanwhile: Callable[[
         launcher: Hydra's config of it.
         meanwhile: Work for this process, which would only wait.
     """
-    gpus = max(map(slots.count_gpus, {str(job.config["device"]) for job in jobs}))
+    gpus = max(map(resources.count_gpus, {str(job.config["device"]) for job in jobs}))
     parallel = "n_jobs" in launcher
     if parallel:
-        count = min(slots.count_at_once(launcher.n_jobs), gpus or len(jobs))
+        count = min(resources.count_at_once(launcher.n_jobs), gpus or len(jobs))
     elif not gpus and all(job.is_small() for job in jobs):
-        count = min(slots.count_threads(), _MOST_UNASKED_WORKERS)
+        count = min(resources.count_threads(), _MOST_UNASKED_WORKERS)
     else:
         count = 1
     for job in jobs:
         job.show_progress = count == 1 and not parallel
-        job.threads = slots.share_of_cores(launcher.n_jobs) if parallel else None
+        job.threads = resources.share_of_cores(launcher.n_jobs) if parallel else None
     _choose_overviews(jobs)
     locks = folder / ".slots" if parallel else None
     if failed := _work_through(jobs, min(count, len(jobs)), locks, meanwhile):

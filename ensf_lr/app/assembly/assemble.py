@@ -8,12 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.app.build.instantiate import blaming, build, call
-from ensf_lr.app.build.modules import build_filter, build_module, build_observation, with_unknowns
-from ensf_lr.app.build.twin import build_twin
-from ensf_lr.app.folder.stored_truth import StoredTwin
+from ensf_lr.app.assembly.instantiate import blaming, build, call
+from ensf_lr.app.assembly.modules import (
+    build_filter,
+    build_module,
+    build_observation,
+    with_unknowns,
+)
+from ensf_lr.app.assembly.twin import build_twin
 from ensf_lr.app.job import DATA_FILES, Job
-from ensf_lr.app.launch.ranks import shard_of
+from ensf_lr.app.ranks import shard_of
 from ensf_lr.cycle.measurements import Measurements
 from ensf_lr.cycle.smoothing import Smoother, check_smoother
 from ensf_lr.diagnostics.window import Window
@@ -23,6 +27,7 @@ from ensf_lr.filters.bounded import Bounded
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.shard import Shard
+from ensf_lr.store.stored_truth import StoredTwin
 from ensf_lr.twin.experiment import TwinExperiment, draw_start, empty_ensemble, in_float64
 from ensf_lr.twin.starts import ClimatologyStart
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from ensf_lr.app.interruptions import Interrupted, JobFailed
 from ensf_lr.app.job import Job
-from ensf_lr.app.launch.nursery import Child, new_child
+from ensf_lr.app.sweep.nursery import Child, new_child
 
 
 class Worker:
@@ -88,7 +88,7 @@ class Worker:
 
 
 def _died(job: Job, code: object) -> JobFailed:
-    from ensf_lr.app.folder.run_folder import RunFolder
+    from ensf_lr.store.run_folder import RunFolder
 
     message = f"its process died with exit code {code}"
     folder = RunFolder(Path(job.folder), job.record())

@@ -1,0 +1,1 @@
+"""From a config to the arguments of the library: modules, a twin experiment and data."""

@@ -1,0 +1,138 @@
+"""From config to dynamics, observation model and filter."""
+
+import re
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ensf_lr.app.assembly.bounds import limits_of
+from ensf_lr.app.assembly.instantiate import blaming, build, call
+from ensf_lr.app.job import Job
+from ensf_lr.cycle.estimation import Unknown, add_unknowns
+from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.errors import InputError
+from ensf_lr.filters.bounded import Bounded
+from ensf_lr.filters.inflation import Inflated
+from ensf_lr.filters.localization.localization import Localization
+from ensf_lr.geometry.coordinates import Coordinates
+from ensf_lr.observations.model import ObservationModel
+
+LOCATED_KEYS = ("types", "average")  # Under `observation`, for rows that have places.
+_SLICE = re.compile(r"(\d*):(\d*)(?::([1-9]\d*))?")
+
+
+def build_module(key: str, node: Any, job: Job, like: Tensor, **extra: Any) -> Any:
+    module = build(key, node, job.overridden, **extra)
+    if not isinstance(module, nn.Module):
+        raise InputError(f"{key}._target_ must give an nn.Module, got {type(module).__name__}")
+    return placed(module, like)
+
+
+def placed(module: nn.Module, like: Tensor) -> Any:
+    """Move a module to the run's device. Ours keep float64 constants, which the truth needs."""
+    ours = all(type(part).__module__.startswith("ensf_lr.") for part in module.modules())
+    return module.to(like.device, None if ours else like.dtype).eval()
+
+
+def build_observation(job: Job, dim: int, like: Tensor) -> ObservationModel:
+    node = {k: v for k, v in job.config["observation"].items() if k not in LOCATED_KEYS}
+    if node.get("operator") is not None:
+        node["operator"] = build_module("observation.operator", node["operator"], job, like)
+    if isinstance(node.get("indices"), str):
+        node["indices"] = _slice_of(node["indices"], dim)
+    if node.get("covariance") is not None and "observation.std" not in job.overridden:
+        node["std"] = None  # Every packaged option has one.
+    observe = call(
+        "observation", ObservationModel, {k: v for k, v in node.items() if v is not None}
+    )
+    with blaming("observation", ("indices",)):
+        observe.components(like.new_empty(dim))
+    return observe.to(like.device)
+
+
+def build_filter(job: Job, model: nn.Module, ensemble: Tensor) -> nn.Module:
+    config, extra = job.config, {}
+    if config["localization"]["half_width"] is not None:
+        extra["localization"] = _localization(config["localization"], model, ensemble)
+        _warn_of_lost_width(job, extra["localization"])
+    method = build_module("filter", config["filter"], job, ensemble, **extra)
+    inflation = {key: value for key, value in config["inflation"].items() if value is not None}
+    if {"adaptive": False, **inflation} != {"factor": 1, "relaxation": 0, "adaptive": False}:
+        method = call("inflation", Inflated, {"filter": method, **inflation})
+    if (limits := limits_of(config["bounds"], model, ensemble.shape[1])) is not None:
+        method = Bounded(method, *limits).to(ensemble.device)
+    return method
+
+
+def with_unknowns(
+    job: Job, model: Dynamics, observe: ObservationModel, ensemble: Tensor, rank: int
+) -> tuple[Dynamics, ObservationModel, Tensor]:
+    """Add to the state what `estimate` names, if anything."""
+    unknowns = {
+        owner: {
+            name: call(f"estimate.{owner}.{name}", Unknown, _mapping(f"{owner}.{name}", guess))
+            for name, guess in _mapping(owner, guesses or {}).items()
+            if guess is not None
+        }
+        for owner, guesses in job.config["estimate"].items()
+    }
+    if not any(unknowns.values()):
+        return model, observe, ensemble
+    with blaming("estimate"):
+        return add_unknowns(
+            model, observe, ensemble, seed=job.config["seed"], rank=rank, **unknowns
+        )
+
+
+def _mapping(key: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"estimate.{key} must be a mapping, as in forcing: {{mean: 6, std: 1}}")
+    return value
+
+
+def _localization(node: dict[str, Any], model: nn.Module, ensemble: Tensor) -> Localization:
+    coordinates = getattr(model, "coordinates", None)
+    if node["positions"] is not None:
+        arguments = {"positions": node["positions"], "period": node["period"]}
+        given = call("localization", Coordinates, arguments)
+        coordinates = given.extended(len(getattr(model, "names", ())))
+    elif node["period"] is not None:
+        raise InputError("localization.period needs localization.positions")
+    if coordinates is None:
+        raise InputError(
+            "localization.half_width needs coordinates, and the model has none; give "
+            "localization.positions"
+        )
+    arguments = {
+        "coordinates": coordinates,
+        "half_width": node["half_width"],
+        "taper": node["taper"],
+    }
+    localization = call("localization", Localization, arguments)
+    localization.state_positions(ensemble)
+    return localization
+
+
+def _warn_of_lost_width(job: Job, localization: Localization) -> None:
+    """`half_width.depth=50` replaces a number that a preset, or the user, has given before."""
+    directions = localization.coordinates.directions
+    by_axis = any(key.startswith("localization.half_width.") for key in job.overridden)
+    if by_axis and isinstance(localization.half_width, dict):
+        given = {axis for name in localization.half_width for axis in directions[name]}
+        if "horizontal" in directions and given.isdisjoint(directions["horizontal"]):
+            warnings.warn(
+                f"localization.half_width names only {', '.join(localization.half_width)}, so the "
+                "horizontal is not localized; set localization.half_width.horizontal, to null if "
+                "that is meant",
+                stacklevel=1,
+            )
+
+
+def _slice_of(text: str, dim: int) -> Tensor:
+    found = _SLICE.fullmatch(text)
+    if found is None:
+        raise InputError(f"observation.indices must be a list or a slice such as ::4, got {text!r}")
+    start, stop, step = (int(part) if part else None for part in found.groups())
+    return torch.arange(start or 0, max(start or 0, dim if stop is None else stop), step or 1)
