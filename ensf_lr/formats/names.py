@@ -1,37 +1,11 @@
-"""The column and variable names that have a meaning."""
+"""The columns that split a date, and lists of names for messages."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 
-TIME = frozenset({"time", "times", "date", "dates", "datetime", "timestamp", "timeutc"})
-INDEX = frozenset({"index"})
-VALUE = frozenset({"value", "values"})
-STD = frozenset({"std"})
-MEMBER = frozenset({"member", "members", "ensemble", "ensemblemember", "realization"})
-LATITUDE = frozenset(
-    stem + unit
-    for stem in ("lat", "lats", "latitude", "latitudes", "navlat", "decimallatitude")
-    for unit in ("", "deg", "degrees", "dd", "n", "degn", "degreesnorth")
-)
-LONGITUDE = frozenset(
-    stem + unit
-    for stem in (
-        "lon",
-        "lons",
-        "long",
-        "lng",
-        "longitude",
-        "longitudes",
-        "navlon",
-        "decimallongitude",
-    )
-    for unit in ("", "deg", "degrees", "dd", "e", "dege", "degreeseast")
-)
-AXES = frozenset(
-    {"x", "y", "z", "depth", "level", "lev", "plev", "height", "altitude", "alt", "vertical"}
-)
+from ensf_lr.geometry.vocabulary import *  # noqa: F403
+from ensf_lr.geometry.vocabulary import canonical, split_unit
 
+MEMBER = frozenset({"member", "members", "ensemble", "ensemblemember", "realization"})
 _PARTS = {
     "year": ("year", "yr", "yyyy", "yy"),
     "month": ("month", "mon", "mo", "mm"),
@@ -41,38 +15,10 @@ _PARTS = {
     "minute": ("minute", "min", "mn", "mi", "mm"),
     "second": ("second", "sec", "ss"),
 }
-_UNIT = re.compile(r"(?<=.)[(\[].*[)\]]$")
-_PANDAS_PLACEHOLDER = re.compile(r"unnamed:\d+(\.\d+)?")
-
-
-def canonical(name: object) -> str:
-    """A name without its case, spacing and bracketed unit; empty for an unnamed column.
-
-    >>> canonical(" Date_Time (UTC) "), canonical("Unnamed: 0")
-    ('datetime', '')
-    """
-    text = re.sub(r"[\s_/'°\u200b-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
-    return "" if _PANDAS_PLACEHOLDER.fullmatch(text) else _UNIT.sub("", text)
 
 
 def without_unit(name: str) -> str:
-    return _UNIT.sub("", name.strip()).strip()
-
-
-def has_place(labels: Sequence[str]) -> bool:
-    return bool(positions(labels, LATITUDE) and positions(labels, LONGITUDE))
-
-
-def positions(labels: Sequence[str], role: frozenset[str]) -> list[int]:
-    return [position for position, label in enumerate(labels) if canonical(label) in role]
-
-
-def time_positions(labels: Sequence[str]) -> list[int]:
-    """Which labels name the time. `T` is as often a temperature, so it is the last resort."""
-    if named := positions(labels, TIME):
-        return named
-    short = positions(labels, frozenset({"t"}))
-    return [position for position in short if labels[position].startswith("t")] or short
+    return split_unit(name)[0]
 
 
 def date_parts(labels: Sequence[str]) -> dict[str, int]:
