@@ -1,1 +1,6 @@
-"""Tables of observations placed on a model's grid."""
+"""Tables of observations and of states, placed on a model."""
+
+from ensf_lr.placement.network import Placement
+from ensf_lr.placement.table import place
+
+__all__ = ["Placement", "place"]

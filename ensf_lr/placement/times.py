@@ -1,0 +1,89 @@
+"""Choosing the rows of a window of time, and turning the rows' times into the model's."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ensf_lr.errors import InputError, option
+from ensf_lr.formats.source import Source
+from ensf_lr.formats.times import Clock
+
+_BOUNDS = {"first": np.greater_equal, "after": np.greater, "last": np.less_equal, "before": np.less}
+_ISO_DATE = re.compile(r"(\d{4})-?(\d\d)?-?(\d\d)?[T ]?(\d\d)?:?(\d\d)?:?(\d\d)?")
+
+
+def in_window(table: pd.DataFrame, window: Any, name: str) -> pd.DataFrame:
+    """Return the rows at one time, within [first, last], or within a mapping of `_BOUNDS`."""
+    if "time" not in table:
+        raise InputError(f"{option('data.time')} is set, but {name} has no times")
+    times, keep = table["time"], np.ones(len(table), dtype=bool)
+    if table.empty:
+        return table
+    try:
+        bounds = window
+        if not isinstance(window, Mapping):
+            first, last = window if isinstance(window, list | tuple) else (window, window)
+            bounds = {"first": first, "last": last}
+        for bound, end in bounds.items():
+            keep &= _BOUNDS[bound](*_comparable(times, end, at_end=bound in ("after", "last")))
+    except (KeyError, TypeError, ValueError):
+        example = {"M": "2024-01-31", "O": "2024-01-31", "m": "6h"}.get(times.dtype.kind, "1.5")
+        raise InputError(
+            f"{option('data.time')} must be a time such as {example}, [first,last], or half-open, "
+            f"as {{first: a, before: b}} or {{after: a, last: b}}; got {window}"
+        ) from None
+    if not keep.any():
+        message = f"{name} has no row at {window}, only {times.min()} to {times.max()}"
+        warnings.warn(message, stacklevel=3)
+    return table[keep]
+
+
+def _comparable(times: pd.Series, end: Any, at_end: bool) -> tuple[Any, Any]:
+    """Return the times and one end of a window in one type. A date stands for its whole day."""
+    if times.dtype.kind in "iuf":
+        return times.to_numpy(), float(end)
+    if times.dtype.kind == "m":
+        if isinstance(end, int | float):
+            raise TypeError  # pandas would take it for nanoseconds.
+        return times.to_numpy(), pd.Timedelta(end).to_timedelta64()
+    if times.dtype.kind == "M":
+        period = pd.Period(str(end))
+        # To the microsecond, since nanoseconds span only the years 1678 to 2261.
+        moment = period.asfreq("us", "end" if at_end else "start").ordinal
+        return times.to_numpy().astype("datetime64[us]"), np.datetime64(moment, "us")
+    # Dates of another calendar, in which February may have 30 days, compare as their digits do.
+    if (date := _ISO_DATE.fullmatch(str(end))) is None:
+        raise ValueError
+    codes, distinct = pd.factorize(times)
+    digits = np.array([int(time.strftime("%Y%m%d%H%M%S")) for time in distinct])[codes]
+    return digits, int("".join(date.groups("")).ljust(14, "9" if at_end else "0"))
+
+
+def model_times(
+    table: pd.DataFrame, name: str, clock: Clock, start_time: float | None
+) -> tuple[np.ndarray, str | None]:
+    """Return each row's model time, and the date at time 0 if the table has dates."""
+    if "time" not in table or table.empty:
+        return np.full(len(table), float(start_time or 0)), None
+    times = table["time"].to_numpy()
+    is_one_date = times.dtype.kind in "mMO" and (times == times[0]).all()
+    if is_one_date and clock.unit is None and start_time is None:
+        return np.zeros(len(table)), None
+    if times.dtype.kind == "f" and clock.unit is not None:
+        times = _compact_dates(times)
+    return clock.model_times(times, Source(Path(name)))
+
+
+def _compact_dates(numbers: np.ndarray) -> np.ndarray:
+    """Where dates are expected, read 20240131 and 2024013106 as the other readers do."""
+    for digits, spelling in ((8, ""), (10, "%H"), (12, "%H%M"), (14, "%H%M%S")):
+        if np.isin(numbers // 10 ** (digits - 1), (1, 2)).all():
+            text = [f"{number:.15g}" for number in numbers]
+            dates = pd.to_datetime(text, format=f"%Y%m%d{spelling}", errors="coerce")
+            return numbers if dates.hasnans else dates.to_numpy()
+    return numbers
