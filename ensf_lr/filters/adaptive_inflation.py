@@ -73,10 +73,24 @@ def _natively(
     (members, dim), size = forecast.shape, residuals.shape[1]
     noise_std = problem.observe.noise_std().to("cpu", torch.float64).expand(size).contiguous()
     updated = (torch.ones(dim) if factors is None else factors).to("cpu", torch.float64, copy=True)
-    arrays = forecast, residuals, noise_std, likelihood.present.contiguous(), taper
-    surprise = _LARGEST_SURPRISE, _USUAL_SURPRISE, _margin(members)
-    constants = _RATE, _DAMPING, _HALF_WEIGHT, *surprise, _LARGEST_FACTOR
-    library.call("adapt", *arrays, members, dim, size, *constants, updated)
+    library.adapt(
+        forecast=forecast,
+        residuals=residuals,
+        noise_std=noise_std,
+        present=likelihood.present.contiguous(),
+        taper=taper,
+        members=members,
+        dim=dim,
+        size=size,
+        rate=_RATE,
+        damping=_DAMPING,
+        half_weight=_HALF_WEIGHT,
+        largest_surprise=_LARGEST_SURPRISE,
+        usual_surprise=_USUAL_SURPRISE,
+        margin=_margin(members),
+        largest_factor=_LARGEST_FACTOR,
+        factors=updated,
+    )
     return updated
 
 

@@ -1,6 +1,7 @@
 """The reverse SDE's steps in native code, for an elementwise operator and independent noise."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -34,15 +35,24 @@ def native_steps(
         spread = values.to(prior)[..., None, :].expand(*values.shape[:-1], *prior.shape)
         return in_memory_order(spread).contiguous()
 
-    period = None if likelihood.period is None else per_element(likelihood.period.flatten())
-    fixed = in_memory_order(prior), per_element(likelihood.values), per_element(likelihood.whitener)
-    arrays = *fixed, period, per_element(expression.table(prior.dtype)), prior.numel()
-    numbers = clip, *noise_constants(likelihood.noise), torch.get_num_threads()
+    df, power = noise_constants(likelihood.noise)
+    steps = partial(
+        library.steps,
+        prior=in_memory_order(prior),
+        y=per_element(likelihood.values),
+        whitener=per_element(likelihood.whitener),
+        period=None if likelihood.period is None else per_element(likelihood.period.flatten()),
+        constants=per_element(expression.table(prior.dtype)),
+        size=prior.numel(),
+        clip=clip,
+        df=df,
+        power=power,
+        threads=torch.get_num_threads(),
+    )
 
     def take(z: Tensor, block: Block) -> None:
-        rows = block.rows[block.idle :]
+        rows, draws = block.rows[block.idle :], in_memory_order(block.draws)
         bits = None if block.bits is None else block.bits[block.idle :]
-        noise = in_memory_order(block.draws), bits
-        library.call("steps", in_memory_order(z), *arrays, rows, len(rows), *noise, *numbers)
+        steps(z=in_memory_order(z), rows=rows, count=len(rows), draws=draws, bits=bits)
 
     return take

@@ -2,11 +2,15 @@
 
 import ctypes
 import os
+import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,27 +21,86 @@ from ensf_lr.runtime.compiler import current_mode, report_failure
 from ensf_lr.runtime.native.cache import cache_folder, digest, processor
 
 _PRELUDE = Path(__file__).with_name("prelude.hpp")
-# None of these lets the compiler drop a NaN or reorder a sum on its own.
-_FLAGS = "-std=c++17 -O3 -shared -fPIC -fno-math-errno -fno-trapping-math -ffp-contract=fast"
-_OPTIONAL_FLAGS = (
-    "-march=native -mprefer-vector-width=512 -fopenmp",
-    "-march=native -fopenmp",
-    "-march=native -fopenmp-simd",
-    "-fopenmp-simd",
+# These come after the user's own flags and the compiler's defaults, and so overrule them. None
+# lets the compiler drop a NaN or reorder a sum on its own.
+_FLAGS = (
+    "-std=c++17 -O3 -shared -fPIC -fno-fast-math -fno-unsafe-math-optimizations "
+    "-fno-finite-math-only -fno-math-errno -fno-trapping-math -ffp-contract=fast"
 )
-_NUMBERS: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
+# On macOS torch brings its own OpenMP runtime, and a second one aborts the process.
+_THREADS = "-fopenmp-simd" if sys.platform == "darwin" else "-fopenmp"
+# The first set that compiles and links is taken. An old sysroot has no vector mathematics.
+_OPTIONAL_FLAGS = [
+    f"{flags} {mathematics}"
+    for flags in (
+        f"-march=native -mprefer-vector-width=512 {_THREADS}",
+        f"-march=native {_THREADS}",
+        "-march=native -fopenmp-simd",
+        "-fopenmp-simd",
+    )
+    for mathematics in ("-DLIBMVEC", "")
+]
 _REAL = {torch.float32: "float", torch.float64: "double"}
+_DECLARATION = re.compile(r'extern "C" void (\w+)\(([^)]*)\)')
+_PARAMETER = re.compile(r"\s*(?:const\s+)?(\w+)\s*(\*?)\s*(\w+)\s*")
+_NUMBERS = {"int64_t": ctypes.c_int64, "double": ctypes.c_double, "bool": ctypes.c_bool}
+_ELEMENTS = {
+    "float": "float32",
+    "double": "float64",
+    "bool": "bool",
+    **{f"{kind}_t": kind for kind in ("int8", "uint8", "int32", "int64", "uint64")},
+}
 
 
 class Library:
-    """The `extern "C"` functions of a compiled file. They return nothing."""
+    """The `extern "C" void` functions of a compiled file, as methods that take keywords.
 
-    def __init__(self, path: Path) -> None:
-        self._functions = ctypes.CDLL(str(path))
+    The C++ declaration is the signature: every argument is checked against its name and type. A
+    pointer takes a contiguous CPU tensor or array of that dtype, or None; `void*` takes any dtype.
+    """
+
+    def __init__(self, path: Path, source: str, real: str) -> None:
+        self._compiled, self._real = ctypes.CDLL(str(path)), real
+        self._declared = dict(_DECLARATION.findall(re.sub(r"//.*", "", source)))
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        if name.startswith("_") or name not in self._declared:
+            raise AttributeError(name)
+        function, converters = getattr(self._compiled, name), {}
+        for parameter in self._declared[name].split(","):
+            found = _PARAMETER.fullmatch(parameter)
+            assert found, f"{name}: {parameter.strip()!r} is not a named number or pointer"
+            kind, pointer, key = found.groups()
+            kind = self._real if kind == "real" else kind
+            dtype = None if kind == "void" else _ELEMENTS[kind]
+            converters[key] = partial(_address, key, dtype) if pointer else _NUMBERS[kind]
+
+        def checked(**arguments: Any) -> None:
+            if wrong := arguments.keys() ^ converters.keys():
+                raise TypeError(f"{name} lacks or does not take {', '.join(sorted(wrong))}")
+            function(*[convert(arguments[key]) for key, convert in converters.items()])
+
+        setattr(self, name, checked)
+        return checked
 
     def call(self, name: str, *arguments: Any) -> None:
         """Pass contiguous arrays as pointers, None as null, int as int64_t and float as double."""
-        getattr(self._functions, name)(*map(_as_c, arguments))
+        getattr(self._compiled, name)(*map(_as_c, arguments))
+
+
+def _address(name: str, dtype: str | None, array: Any) -> ctypes.c_void_p | None:
+    if array is None:
+        return None
+    if isinstance(array, torch.Tensor):
+        fits = array.is_cpu and array.is_contiguous()
+        fits &= not dtype or array.dtype == getattr(torch, dtype)
+        address = array.data_ptr()
+    else:
+        fits = array.flags.c_contiguous and (not dtype or array.dtype == dtype)
+        address = array.__array_interface__["data"][0]
+    if not fits:
+        raise TypeError(f"{name} must be contiguous {dtype} on the CPU, got {array.dtype}")
+    return ctypes.c_void_p(address)
 
 
 class NativeKernel:
@@ -57,9 +120,10 @@ class NativeKernel:
             return None
         key = like.dtype, definitions
         if key not in self._loaded:
-            parts = f"using real = {_REAL[like.dtype]};", _PRELUDE.read_text("utf-8"), definitions
+            real = _REAL[like.dtype]
+            parts = f"using real = {real};", _PRELUDE.read_text("utf-8"), definitions
             files = (path.read_text("utf-8") for path in self.paths)
-            self._loaded[key] = _library("\n".join([*parts, *files]))
+            self._loaded[key] = _library("\n".join([*parts, *files]), real)
         return self._loaded[key]
 
 
@@ -71,7 +135,7 @@ def runs_natively(like: torch.Tensor) -> bool:
     return not transformed and torch.autograd.forward_ad.unpack_dual(like).tangent is None
 
 
-def _library(source: str) -> Library | None:
+def _library(source: str, real: str) -> Library | None:
     if (compiler := _find_compiler()) is None:
         report_failure("kernels", "no working C++ compiler was found")
         return None
@@ -82,13 +146,13 @@ def _library(source: str) -> Library | None:
     with suppress(OSError):
         for path in folder.glob(f"{key}-*.so"):
             if path.stem == f"{key}-{digest(path.read_bytes())}":
-                return Library(path)
+                return Library(path, source, real)
     try:
         with tempfile.TemporaryDirectory() as scratch:
             built = _compile(compiler, source, Path(scratch))
             with suppress(OSError):  # Without a cache, the next process compiles again.
-                return Library(_keep(built, folder, key))
-            return Library(built)
+                return Library(_keep(built, folder, key), source, real)
+            return Library(built, source, real)
     except (OSError, subprocess.CalledProcessError) as error:
         lines = (getattr(error, "stderr", None) or str(error)).splitlines()
         report_failure("a kernel", next((line for line in lines if "error" in line), lines[0]))
@@ -106,17 +170,11 @@ def _find_compiler() -> list[str] | None:
 def _compile(compiler: list[str], source: str, scratch: Path) -> Path:
     code, built = scratch / "kernel.cpp", scratch / "kernel.so"
     code.write_text(source, "utf-8")
+    # Without this a missing function would be found out only when the file is loaded.
+    libraries = ["-lm", "-Wl,--no-undefined"] if sys.platform == "linux" else ["-lm"]
     for optional in _OPTIONAL_FLAGS:
-        command = [
-            *compiler,
-            *_FLAGS.split(),
-            *optional.split(),
-            str(code),
-            "-o",
-            str(built),
-            "-lm",
-        ]
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        command = [*compiler, *f"{_FLAGS} {optional}".split(), str(code), "-o", str(built)]
+        done = subprocess.run(command + libraries, capture_output=True, text=True, errors="replace")
         if not done.returncode:
             break
     done.check_returncode()
@@ -134,8 +192,6 @@ def _keep(built: Path, folder: Path, key: str) -> Path:
 def _as_c(value: Any) -> Any:
     if value is None:
         return None
-    if (number := _NUMBERS.get(type(value))) is not None:
-        return number(value)
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous
         return ctypes.c_void_p(value.__array_interface__["data"][0])

@@ -3,11 +3,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+#if __FINITE_MATH_ONLY__
+#error "this compiler insists on assuming that no number is NaN"
+#endif
+
 #define INLINE static inline __attribute__((always_inline))
 #define SIMD _Pragma("omp simd")
 
 // glibc has vector forms of these functions, but announces them only under -ffast-math.
-#if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)
+#if defined(LIBMVEC) && defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)
 #define VECTOR __attribute__((simd("notinbranch")))
 #if __GLIBC_PREREQ(2, 35)
 #define NEWER_VECTOR VECTOR
@@ -58,6 +62,9 @@ template <class T> struct Curve { T value, slope; };
 // Each returns `x` if that is NaN.
 template <class T> INLINE T at_least(T x, T bound) { return x < bound ? bound : x; }
 template <class T> INLINE T at_most(T x, T bound) { return x > bound ? bound : x; }
+// Each returns NaN if either is, as torch.maximum and torch.minimum do.
+template <class T> INLINE T larger(T a, T b) { return a < b || b != b ? b : a; }
+template <class T> INLINE T smaller(T a, T b) { return a > b || b != b ? b : a; }
 
 // Zeroed memory for the length of a scope.
 template <class T> struct Scratch {
