@@ -25,6 +25,15 @@ LOCALIZED = {
 }
 
 
+class Apply(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
 def generator(seed=0):
     return torch.Generator().manual_seed(seed)
 

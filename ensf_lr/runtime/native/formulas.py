@@ -1,23 +1,28 @@
-"""The elementwise torch functions that a kernel can run, with their derivatives."""
+"""The elementwise torch functions that a kernel can run, with autograd's rules for them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
+
 
 class Formula(NamedTuple):
-    """C++ in the operands {a}, {b} and {c}, and in the value {v}.
+    """C++ in the operands {a}, {b} and {c}, the value {v} and the gradient {g} that reaches it.
 
     Attributes:
-        partials: The derivative by each operand.
+        backward: The gradient that goes on to each operand, or None. Where autograd selects and
+            does not multiply, so does this: an infinite gradient then gives 0 and not NaN.
         affine_in: The sets of operands in which the value is affine, such as "ab".
+        keywords: torch's names for the operands.
         is_test: Whether torch gives a boolean, where the kernel has 0 or 1.
     """
 
     value: str
-    partials: tuple[str, ...]
+    backward: tuple[str | None, ...]
     affine_in: tuple[str, ...] = ()
+    keywords: tuple[str, ...] = ("input", "other")
     is_test: bool = False
-    operands: tuple[Any, ...] = ()
 
 
 # What may be asked of a tensor without reading its values.
@@ -25,6 +30,7 @@ METADATA = {"shape", "size", "ndim", "dim", "dtype", "device", "is_cpu", "is_cud
 
 _SIGN = "T({a} > 0) - T({a} < 0)"
 _LOGISTIC = "1 / (1 + exp(-{a}))"
+# Each function's value and derivative.
 _UNARY = {
     "square": ("{a} * {a}", "2 * {a}"),
     "sqrt": ("sqrt({a})", "T(0.5) / {v}"),
@@ -48,34 +54,55 @@ _UNARY = {
     "asinh": ("asinh({a})", "1 / sqrt(1 + {a} * {a})"),
     "erf": ("erf({a})", "T(1.1283791670955126) * exp(-{a} * {a})"),
     "sigmoid": (_LOGISTIC, "{v} * (1 - {v})"),
-    "silu": ("{a} / (1 + exp(-{a}))", f"{{v}} + (1 - {{v}}) * {_LOGISTIC}"),
+    "silu": ("{a} / (1 + exp(-{a}))", f"{{v}} + (1 - {{v}}) * ({_LOGISTIC})"),
     "softsign": ("{a} / (1 + fabs({a}))", "1 / ((1 + fabs({a})) * (1 + fabs({a})))"),
     "softplus": (
         "{a} > 20 ? {a} : log1p(exp(at_most({a}, T(20))))",
         f"{{a}} > 20 ? 1 : {_LOGISTIC}",
     ),
-    "relu": ("at_least({a}, T(0))", "T({a} > 0)"),
     "abs": ("fabs({a})", _SIGN),
-    "sign": (_SIGN, "0"),
 }
-_FORMULAS = {
-    **{name: Formula(value, (slope,)) for name, (value, slope) in _UNARY.items()},
-    "clone": Formula("{a}", ("1",), ("a",)),
-    "neg": Formula("-{a}", ("-1",), ("a",)),
-    "add": Formula("{a} + {b}", ("1", "1"), ("a", "b", "ab")),
-    "sub": Formula("{a} - {b}", ("1", "-1"), ("a", "b", "ab")),
-    "mul": Formula("{a} * {b}", ("{b}", "{a}"), ("a", "b")),
-    "div": Formula("{a} / {b}", ("1 / {b}", "-{v} / {b}"), ("a",)),
-    "pow": Formula("pow({a}, {b})", ("{b} * pow({a}, {b} - 1)", "{v} * log({a})")),
-    "maximum": Formula("{a} < {b} || {b} != {b} ? {b} : {a}", ("T({a} >= {b})", "T({a} < {b})")),
-    "minimum": Formula("{a} > {b} || {b} != {b} ? {b} : {a}", ("T({a} <= {b})", "T({a} > {b})")),
-    "clamp": Formula(
-        "at_most(at_least({a}, {b}), {c})",
-        ("T({v} == {a})", "T({a} < {b})", "T({a} > {c})"),
+_SHARED = "({a} == {b} ? {g} / 2 : {g})"  # Operands that tie get half each.
+FORMULAS = {
+    **{name: Formula(value, (f"{{g}} * ({slope})",)) for name, (value, slope) in _UNARY.items()},
+    "relu": Formula("at_least({a}, T(0))", ("{v} <= 0 ? 0 : {g}",)),
+    "sign": Formula(_SIGN, ("0",)),
+    "clone": Formula("{a}", ("{g}",), ("a",)),
+    "neg": Formula("-{a}", ("-{g}",), ("a",)),
+    "add": Formula("{a} + {b}", ("{g}", "{g}"), ("a", "b", "ab")),
+    "sub": Formula("{a} - {b}", ("{g}", "-{g}"), ("a", "b", "ab")),
+    "mul": Formula("{a} * {b}", ("{g} * {b}", "{g} * {a}"), ("a", "b")),
+    "div": Formula("{a} / {b}", ("{g} / {b}", "-{g} * ({v} / {b})"), ("a",)),
+    "pow": Formula(
+        "pow({a}, {b})",
+        (
+            "{b} == 0 ? 0 : {g} * ({b} * pow({a}, {b} - 1))",
+            "{g} * ({a} == 0 && {b} >= 0 ? 0 : {v} * log({a}))",
+        ),
+        keywords=("input", "exponent"),
     ),
-    "where": Formula("{a} != 0 ? {b} : {c}", ("0", "T({a} != 0)", "T({a} == 0)")),
+    "maximum": Formula(
+        "larger({a}, {b})", ("{a} < {b} ? 0 : " + _SHARED, "{a} > {b} ? 0 : " + _SHARED)
+    ),
+    "minimum": Formula(
+        "smaller({a}, {b})", ("{a} > {b} ? 0 : " + _SHARED, "{a} < {b} ? 0 : " + _SHARED)
+    ),
+    "clamp": Formula(
+        "smaller(larger({a}, {b}), {c})",
+        (
+            "{a} >= {b} && {a} <= {c} ? {g} : 0",
+            "{a} < {b} && {b} < {c} ? {g} : 0",
+            "{a} > {c} || {c} < {b} ? {g} : 0",
+        ),
+        keywords=("input", "min", "max"),
+    ),
+    "where": Formula(
+        "{a} != 0 ? {b} : {c}",
+        (None, "{a} != 0 ? {g} : 0", "{a} != 0 ? 0 : {g}"),
+        keywords=("condition", "input", "other"),
+    ),
     **{
-        name: Formula(f"T({{a}} {sign} {{b}})", ("0", "0"), is_test=True)
+        name: Formula(f"T({{a}} {sign} {{b}})", (None, None), is_test=True)
         for name, sign in {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}.items()
     },
 }
@@ -90,30 +117,38 @@ _REVERSED = ("radd", "rsub", "rmul", "rdiv", "rtruediv", "rpow")
 _MOST_FACTORS = 8
 
 
-def formula_for(name: str, arguments: Sequence[Any], options: dict[str, Any]) -> Formula | None:
-    """Return the formula of a call, with its operands."""
-    name, operands = name.strip("_"), list(arguments)
-    if name in _REVERSED:
-        name, operands = name[1:], operands[::-1]
-    name = _ALIASES.get(name, name)
-    options = {key: value for key, value in options.items() if key != "inplace"}
-    if name == "clamp":
-        low, high, *_ = *operands[1:], None, None
-        low, high = options.pop("min", low), options.pop("max", high)
-        operands[1:] = -float("inf") if low is None else low, float("inf") if high is None else high
-    if name == "softplus" and operands[1:] == [1, 20]:
-        del operands[1:]
-    formula = _FORMULAS.get(name)
-    if formula is None or options or len(operands) != len(formula.partials):
+def formula_for(
+    function: Any, arguments: Sequence[Any], options: dict[str, Any]
+) -> tuple[Formula, list[Any]] | None:
+    """Return the formula of a call and its operands, or None if any part of it is unknown."""
+    called = function.__name__.strip("_")
+    name = called[1:] if called in _REVERSED else called
+    if (formula := FORMULAS.get(name := _ALIASES.get(name, name))) is None:
         return None
-    if name == "pow" and isinstance(operands[1], int | float):
-        if operands[1] == 0.5:
-            formula, operands = _FORMULAS["sqrt"], operands[:1]
-        elif operands[1] in range(1, _MOST_FACTORS + 1):
-            formula, operands = _whole_power(int(operands[1])), operands[:1]
-    return formula._replace(operands=tuple(operands))
+    keywords = formula.keywords[: len(formula.backward)]
+    order = keywords
+    if name == "where" and function is not torch.where:
+        order = "input", "condition", "other"  # x.where(c, y) is torch.where(c, x, y).
+    if name == "softplus" and list(arguments[1:]) == [1, 20]:
+        arguments = arguments[:1]
+    given = dict(zip(order, arguments, strict=False)) | options
+    given.pop("inplace", None)
+    if name == "clamp":
+        given = {"min": -math.inf, "max": math.inf} | {
+            key: value for key, value in given.items() if value is not None
+        }
+    if len(arguments) > len(keywords) or given.keys() != set(keywords):
+        return None
+    operands = [given[key] for key in keywords][:: -1 if called in _REVERSED else 1]
+    if name == "pow" and isinstance(power := operands[1], int | float):
+        if power == 0.5:
+            return FORMULAS["sqrt"], operands[:1]
+        if power in range(1, _MOST_FACTORS + 1):
+            return _whole_power(int(power)), operands[:1]
+    return formula, operands
 
 
 def _whole_power(power: int) -> Formula:
     slope = " * ".join([str(power), *["{a}"] * (power - 1)])
-    return Formula(" * ".join(["{a}"] * power), (slope,), ("a",) if power == 1 else ())
+    affine_in = ("a",) if power == 1 else ()
+    return Formula(" * ".join(["{a}"] * power), (f"{{g}} * ({slope})",), affine_in)
