@@ -8,6 +8,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from ensf_lr.formats.packing import Packing
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.template import member_slices
@@ -62,7 +63,7 @@ def update_file(
             own = tuple(slice(None) if d in field.dims else members for d in variable.dimensions)
             stored = np.asarray(variable[own or ...])
             view = _members_first(stored, variable.dimensions, field)
-            packing = _Packing(stored.dtype, vars(variable))
+            packing = Packing(stored.dtype, vars(variable))
             for part in member_slices(field, len(prior)):
                 before, after = prior[part, columns], analysis[part, columns]
                 values = field.unpacked(np.where(after != before, after, np.nan))
@@ -78,46 +79,3 @@ def _members_first(stored: np.ndarray, dims: tuple[str, ...], field: Field) -> n
     order = [dims.index(dim) for dim in field.dims]
     view = stored.transpose([k for k in range(len(dims)) if k not in order] + order)
     return view if len(dims) > len(order) else view[None]
-
-
-class _Packing:
-    """How a variable stores numbers, and the range in which they do not read as missing."""
-
-    def __init__(self, dtype: np.dtype, attrs: dict[str, Any]) -> None:
-        self.stored = self.meant = dtype
-        if dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
-            self.meant = np.dtype(f"u{dtype.itemsize}")
-        self.scale = float(attrs.get("scale_factor", 1))
-        self.offset = float(attrs.get("add_offset", 0))
-        room: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(self.meant)
-        self.low, self.high = float(room.min), float(room.max)
-        valid = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-        for side, bound in enumerate(map(np.asarray, valid) if np.shape(valid) == (2,) else ()):
-            if bound.dtype.kind == "f" and dtype.kind != "f":  # This one is in unpacked units.
-                self._limit(side ^ (self.scale < 0), (float(bound) - self.offset) / self.scale)
-            elif bound.dtype.kind in "iuf":
-                self._limit(side, float(bound.astype(self.meant)))
-        self.fills: list[float] = []
-        if dtype.kind != "f":
-            self.low, self.high = np.ceil(self.low - 1e-3), np.floor(self.high + 1e-3)
-            default: Any = netCDF4.default_fillvals[dtype.str[1:]] if dtype.itemsize > 1 else []
-            for fill in (attrs.get("_FillValue", default), attrs.get("missing_value", [])):
-                self.fills += np.atleast_1d(fill).astype(self.meant).tolist()
-
-    def _limit(self, side: int, bound: float) -> None:
-        if side:
-            self.high = min(self.high, bound)
-        else:
-            self.low = max(self.low, bound)
-
-    def encoded(self, values: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return the numbers to store, and how many of them did not fit."""
-        wanted = (values.astype(np.float64) - self.offset) / self.scale
-        if self.stored.kind != "f":
-            wanted = np.rint(wanted)
-        numbers = wanted.clip(self.low, self.high)
-        count = int(np.count_nonzero(numbers != wanted))
-        for fill in self.fills:
-            free = (fill + step for step in (1, -1, 2, -2) if fill + step not in self.fills)
-            numbers[numbers == fill] = next((n for n in free if self.low <= n <= self.high), fill)
-        return numbers.astype(self.meant).astype(self.stored), count
