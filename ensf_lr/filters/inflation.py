@@ -28,6 +28,8 @@ class Inflated(Wrapper):
             spread becomes (1 − α) σ_analysis + α σ_forecast.
         adaptive: Also multiply by a factor for each component that is learnt from the innovations.
             It carries over from one call to the next, until `reset`.
+        observation_error: A factor on the std of the noise that the filter is told. Above 1 it
+            helps a Kalman filter with precise observations through a nonlinear operator.
 
     Attributes:
         factors: The `(state,)` adaptive factors, or None before the first analysis.
@@ -41,11 +43,14 @@ class Inflated(Wrapper):
         factor: float = 1.0,
         relaxation: float = 0.0,
         adaptive: bool = False,
+        *,
+        observation_error: float = 1.0,
     ) -> None:
         super().__init__(filter)
         self.factor = checks.number("factor", factor, above=0)
         self.relaxation = checks.number("relaxation", relaxation, at_least=0)
         self.adaptive = checks.flag("adaptive", adaptive)
+        self.observation_error = checks.number("observation_error", observation_error, above=0)
         self.register_buffer("factors", None)
         self._forecast_variance: Tensor | None = None
 
@@ -56,6 +61,8 @@ class Inflated(Wrapper):
         if (bounded := bounded_within(self)) is not None and not bounded.is_on_line(problem):
             return bounded.on_line(problem, self.analyse)
         shard, reach = problem.shard, self.reach(problem)
+        if self.observation_error != 1:
+            problem = _with_larger_error(problem, self.observation_error)
         if problem.round == 0:  # Later forecasts have seen the observations already.
             self._study_forecast(problem, reach)
         analysis = run_filter(self.filter, problem)
@@ -97,6 +104,16 @@ class Inflated(Wrapper):
         saved = state.get(prefix + "factors")
         self.factors = None if saved is None else torch.empty_like(saved)
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _with_larger_error(problem: Problem, factor: float) -> Problem:
+    observe, likelihood = problem.observe, problem.likelihood
+    if observe.covariance is None:
+        observe = observe._with_buffer("std", factor * observe.noise_std())
+    else:
+        observe = observe._with_buffer("covariance", factor**2 * observe.covariance)
+    likelihood = likelihood._replace(whitener=likelihood.whitener / factor)
+    return problem._replace(observe=observe, likelihood=likelihood)
 
 
 def _reached(reach: Reach, problem: Problem) -> Tensor | None:
