@@ -1,15 +1,22 @@
 """Where the components of a state lie."""
 
-from collections.abc import Sequence
+import copy
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.metric import Metric
+from ensf_lr.geometry.stack import Stack
 from ensf_lr.runtime import checks
 
 HORIZONTAL = "horizontal"
+_AT_ONCE = 2**18
+
+Derived = Callable[[np.ndarray], np.ndarray]
 
 
 class Coordinates:
@@ -51,9 +58,92 @@ class Coordinates:
         if self.sphere and (self.period[0] is not None or self.period[1] not in (None, 360)):
             raise InputError("period must be None for latitude and longitude on the sphere")
         self.positions = self.checked(points)
+        self._names: dict[str, tuple[int, ...]] = {}
+        self._derived: list[Derived] = []
+        self._sphere = 0 if self.sphere else None
+        self._plain = tuple(range(2 if self.sphere else dimensions))
+
+    @classmethod
+    def _of_stacks(
+        cls,
+        stacks: Sequence[Stack],
+        period: Sequence[float | None],
+        axes: Sequence[str],
+        *,
+        sphere: bool,
+        own_axes: int,
+        aliases: Mapping[str, str],
+        derived: Mapping[str, Derived],
+    ) -> "Coordinates":
+        """Return a grid's coordinates, which make their `positions` only if asked for them.
+
+        Args:
+            own_axes: How many of the axes a single half-width covers in a box.
+            aliases: Other names of the axes.
+            derived: Further directions, each a function from `(…, axes)` points to `(…, 1)`.
+        """
+        made = cls(np.full((1, len(axes)), np.nan), list(period), axes=axes, sphere=sphere)
+        own = made.directions
+        made._names = {name: own[axis] for name, axis in aliases.items() if axis in own}
+        made._names |= {name: (len(axes) + k,) for k, name in enumerate(derived)}
+        made._derived, made._plain = (
+            list(derived.values()),
+            made._plain[: 2 if sphere else own_axes],
+        )
+        return made._with(stacks)
+
+    def _on_the_globe(self, lat_lon: Derived) -> "Coordinates":
+        """Return these coordinates with horizontal distances in km, from `(…, 2)` degrees."""
+        made = copy.copy(self)
+        made._sphere = len(self.axes) + len(self._derived)
+        made._plain = made._sphere, made._sphere + 1
+        made._derived = [*self._derived, lat_lon]
+        made._names = self._names | {HORIZONTAL: made._plain}
+        return made
 
     def __len__(self) -> int:
-        return len(self.positions)
+        if self._positions is None:
+            return sum(stack.size for stack in self._stacks)
+        return len(self._positions)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The `(state, dimensions)` positions."""
+        if self._positions is None:
+            self._positions = self.at(np.arange(len(self)))
+            self._checksum = zlib.crc32(self._positions.data)
+        return self._positions
+
+    @positions.setter
+    def positions(self, positions: np.ndarray) -> None:
+        self._positions: np.ndarray | None = positions
+        self._stacks: tuple[Stack, ...] = ()
+
+    @property
+    def stacks(self) -> tuple[Stack, ...]:
+        """The components as columns of levels. A grid's are the same object at every call."""
+        positions = self._positions
+        if positions is None or (self._stacks and zlib.crc32(positions.data) == self._checksum):
+            return self._stacks
+        points = self.checked(positions)
+        return (Stack(0, (len(points),), len(self.axes), dict(enumerate(points.T)), {}),)
+
+    def at(self, components: np.ndarray) -> np.ndarray:
+        """Return the positions of some components, without making those of all."""
+        if self._positions is not None:
+            return self._positions[components]
+        found = np.empty((len(components), len(self.axes)))
+        for start in range(0, len(components), _AT_ONCE):
+            some, part = components[start : start + _AT_ONCE], found[start : start + _AT_ONCE]
+            for stack in self._stacks:
+                own = (some >= stack.start) & (some < stack.start + stack.size)
+                own = slice(None) if own.all() else own
+                part[own] = stack.at(some[own])
+        return found
+
+    def subset(self, components: np.ndarray) -> "Coordinates":
+        """Return the coordinates of some components alone."""
+        return self._at(self.at(components))
 
     @property
     def placed(self) -> np.ndarray:
@@ -65,9 +155,26 @@ class Coordinates:
         """The dimensions that each name of a direction stands for."""
         named: dict[str, tuple[int, ...]] = {name: (k,) for k, name in enumerate(self.axes)}
         if self.sphere:
-            return {HORIZONTAL: (0, 1)} | {name: named[name] for name in self.axes[2:]}
+            return {HORIZONTAL: (0, 1)} | {k: named[k] for k in self.axes[2:]} | self._names
         plane = tuple(k for k, name in enumerate(self.axes) if name.lower() in ("x", "y"))
-        return {HORIZONTAL: plane} | named if plane else named
+        return ({HORIZONTAL: plane} if plane else {}) | named | self._names
+
+    def half_widths(self, half_width: Any) -> dict[int, float]:
+        """Return the half-width of each dimension that `Localization`'s argument localizes."""
+        if not isinstance(half_width, Mapping):
+            return dict.fromkeys(self._plain, checks.number("half_width", half_width, above=0))
+        directions = self.directions
+        widths: dict[int, float] = {}
+        for name, width in half_width.items():
+            axes = directions[checks.choice("a direction of half_width", name, directions)]
+            if width is None:
+                continue
+            if twice := widths.keys() & axes:
+                raise InputError(f"half_width is given twice along {self.axes[min(twice)]}")
+            widths |= dict.fromkeys(axes, checks.number(f"half_width.{name}", width, above=0))
+        if not widths:
+            raise InputError(f"half_width needs a number for one of {', '.join(directions)}")
+        return widths
 
     def checked(self, positions: Any) -> np.ndarray:
         """Return `(·, dimensions)` points of this space, with periodic dimensions folded."""
@@ -108,24 +215,38 @@ class Coordinates:
 
     def distance(self, start: Any, end: Any) -> np.ndarray:
         """Return the distance between points that broadcast; on the sphere, the horizontal one."""
-        metric = self.metric(dict.fromkeys(range(2 if self.sphere else len(self.axes)), 1.0))
+        metric = self.metric(self.half_widths(1.0))
         return metric.distance(metric.embed(start), metric.embed(end))
 
     def metric(self, stretch: dict[int, float]) -> Metric:
         """Return the distance along some dimensions, each multiplied by its `stretch`."""
-        return Metric(stretch, self.period, self.sphere)
+        derived = self._derived if max(stretch) >= len(self.axes) else []
+        period = [*self.period, *[None] * (len(derived) + 1)]
+        return Metric(stretch, period, self._sphere, derived)
 
     def extended(self, count: int) -> "Coordinates":
         """Return these coordinates followed by `count` components without a position."""
+        if self._positions is None and count:
+            return self._with([*self._stacks, Stack(len(self), (count,), len(self.axes), {}, {})])
         nowhere = np.full((count, self.positions.shape[1]), np.nan)
         return self._at(np.vstack([self.positions, nowhere]))
 
     def repeated(self, count: int) -> "Coordinates":
         """Return the coordinates of `count` states that lie side by side."""
+        if self._positions is None:
+            shifts = range(0, count * len(self), len(self))
+            return self._with([replace(s, start=s.start + k) for k in shifts for s in self._stacks])
         return self._at(np.tile(self.positions, (count, 1)))
 
     def _at(self, positions: np.ndarray) -> "Coordinates":
-        return Coordinates(positions, self.period, axes=self.axes, sphere=self.sphere)
+        made = copy.copy(self)
+        made.positions = positions
+        return made
+
+    def _with(self, stacks: Sequence[Stack]) -> "Coordinates":
+        made = copy.copy(self)
+        made._positions, made._stacks = None, tuple(stacks)
+        return made
 
 
 def _as_points(positions: Any) -> np.ndarray:

@@ -7,11 +7,11 @@ import numpy as np
 
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.axes import Axis, Globe, Locator
-from ensf_lr.geometry.conventions import VERTICAL, is_member_dim, is_vector_component, kind_of
 from ensf_lr.geometry.curvilinear import Curvilinear
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.scattered import Scattered
 from ensf_lr.geometry.space import Space
+from ensf_lr.geometry.vocabulary import VERTICAL, is_member_dim, is_vector_component, kind_of
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ensf_lr.geometry.axes import Corners, Locator, product
+from ensf_lr.geometry.stack import places_among
 
 # Less weight than this on the open corners is rounding: the point is on a masked cell.
 _NO_WEIGHT = 1e-6
@@ -65,23 +66,22 @@ class Field:
 
     def nodes(self) -> dict[str, np.ndarray]:
         """Return the coordinate of every cell along each direction, as views of this shape."""
+        return {name: np.broadcast_to(x, self.shape) for name, x in self.sparse_nodes.items()}
+
+    @cached_property
+    def sparse_nodes(self) -> dict[str, np.ndarray]:
+        """The same, with a length of 1 in each dimension along which a coordinate is constant."""
         found = {}
         for locator in self.locators:
             own = [dim for dim in locator.dims if dim in self.dims]
             for direction, nodes in zip(locator.directions, locator.nodes(), strict=True):
                 nodes = nodes.reshape(*nodes.shape[: len(own)], *[1] * (len(self.dims) - len(own)))
-                nodes = np.moveaxis(nodes, range(len(own)), [self.dims.index(dim) for dim in own])
-                found[direction] = np.broadcast_to(nodes, self.shape)
+                found[direction] = np.moveaxis(nodes, range(len(own)), [*map(self.dims.index, own)])
         return found
 
     def columns_of(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the place of flat cells among the packed ones, and whether each has one."""
-        if self.cells is None:
-            return flat, np.ones(flat.shape, dtype=bool)
-        if not len(self.cells):
-            return 0 * flat, np.zeros(flat.shape, dtype=bool)
-        columns = self.cells.searchsorted(flat).clip(max=len(self.cells) - 1)
-        return columns, self.cells[columns] == flat
+        return places_among(self.cells, flat)
 
     def interpolate(
         self, points: Mapping[str, np.ndarray], count: int

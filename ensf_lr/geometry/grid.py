@@ -1,5 +1,6 @@
 """Named fields with coordinates and a mask, as one flat state."""
 
+import importlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -15,8 +16,10 @@ from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.discovery import Survey, find_member_dim, find_variables
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.space import Space
+from ensf_lr.geometry.stack import Stack
 from ensf_lr.geometry.stencils import Stencils, stencils_of
 from ensf_lr.geometry.template import Template, as_dataset, is_masked, member_blocks
+from ensf_lr.geometry.vocabulary import VERTICAL
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 
@@ -126,12 +129,29 @@ class Grid:
         """Where each component lies, for `Localization`."""
         if not self.axes:
             raise InputError(f"{', '.join(self.variables)} has no axes, and so no coordinates")
-        parts = [
-            self.space.positions({k: f.packed(v) for k, v in f.nodes().items()}, f.size)
-            for f in self.fields.values()
-        ]
+        stacks = [self._stack(field) for field in self.fields.values()]
         periods = [direction.period for direction in self.space.directions.values()]
-        return Coordinates(np.vstack(parts), periods, axes=self.axes, sphere=self.space.sphere)
+        return Coordinates._of_stacks(
+            stacks,
+            periods,
+            self.axes,
+            sphere=self.space.sphere,
+            own_axes=len(self.axes),
+            aliases=self.space.aliases,
+            derived={},
+        )
+
+    def _stack(self, field: Field) -> Stack:
+        horizontal, vertical = {}, {}
+        known = self.space.completed(field.sparse_nodes)
+        for axis, (name, direction) in enumerate(self.space.directions.items()):
+            if name in known:
+                values = np.atleast_1d(known[name])
+                if direction.period is not None:
+                    values = values % direction.period % direction.period
+                (vertical if direction.kind in VERTICAL else horizontal)[axis] = values
+        start, shape = self._starts[field.name], field.shape or (1,)
+        return Stack(start, shape, len(self.axes), horizontal, vertical, field.cells)
 
     def pack(
         self, dataset: "xr.Dataset | xr.DataArray", dtype: torch.dtype | None = None
@@ -207,6 +227,20 @@ class Grid:
         if len(parts) == 1:
             return parts[0][1]
         return Stencils.gathered(parts, count, len(self.axes))
+
+    def place(self, table: Any, **options: Any) -> Any:
+        """Place a table of observations on the grid, skipping the rows that cannot be used.
+
+        Args:
+            table: A DataFrame or the path of a file, as for `read_located`.
+            options: Those of `analyse` that concern the observations, such as `std` and `types`.
+
+        Returns:
+            An iterable of each time's `(time, y, observe)`, for `Assimilation.step`. Its `table`
+            has the rows with their `status`.
+        """
+        # By name, since placement builds on this layer.
+        return importlib.import_module("ensf_lr.placement").place(self, table, **options)
 
     def observe(
         self, variable: Any = None, operator: nn.Module | None = None, **options: Any

@@ -1,6 +1,6 @@
 """Distances in a box or on the sphere, in a form that a tree can search."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ class Metric:
     Args:
         stretch: The factor of each dimension that counts.
         period: Each dimension's period, or None.
-        sphere: Whether dimensions 0 and 1 are latitude and longitude.
+        sphere: The dimension of the latitude, which the longitude follows, or None.
+        derived: Functions of the points, each of which appends further dimensions to them.
 
     Attributes:
         radius: That of the embedded sphere, or 0 if there is none.
@@ -25,10 +26,15 @@ class Metric:
     """
 
     def __init__(
-        self, stretch: dict[int, float], period: Sequence[float | None], sphere: bool
+        self,
+        stretch: dict[int, float],
+        period: Sequence[float | None],
+        sphere: int | None,
+        derived: Sequence[Callable[[np.ndarray], np.ndarray]] = (),
     ) -> None:
-        self.radius = EARTH_RADIUS * stretch.get(0, 0.0) if sphere else 0.0
-        self._straight = [axis for axis in sorted(stretch) if not (sphere and axis < 2)]
+        self._sphere, self._derived = () if sphere is None else (sphere, sphere + 1), derived
+        self.radius = 0.0 if sphere is None else EARTH_RADIUS * stretch.get(sphere, 0.0)
+        self._straight = [axis for axis in sorted(stretch) if axis not in self._sphere]
         self._stretch = np.array([stretch[axis] for axis in self._straight])
         self._curved = 3 if self.radius else 0
         periods = [(period[axis] or 0.0) * stretch[axis] for axis in self._straight]
@@ -37,10 +43,13 @@ class Metric:
     def embed(self, points: Any) -> np.ndarray:
         """Return `(..., dimensions)` points in the flat space. NaN stays NaN."""
         points = np.asarray(points, dtype=float)
+        if self._derived:
+            points = np.concatenate([points, *(more(points) for more in self._derived)], axis=-1)
         flat = np.empty((*points.shape[:-1], len(self.box)))
         flat[..., self._curved :] = points[..., self._straight] * self._stretch
         if self.radius:
-            lat, lon = np.radians(points[..., 0]), np.radians(points[..., 1] % 360)
+            lat, lon = (points[..., axis] for axis in self._sphere)
+            lat, lon = np.radians(lat), np.radians(lon % 360)
             flat[..., 0], flat[..., 1] = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)
             flat[..., 2] = np.sin(lat)
             flat[..., :3] *= self.radius

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensf_lr.errors import InputError
-from ensf_lr.geometry.conventions import VERTICAL, kind_of, period_of
+from ensf_lr.geometry.vocabulary import VERTICAL, kind_of, period_of
 from ensf_lr.runtime import checks
 
 
@@ -116,15 +116,20 @@ class Space:
             found[name] = self.directions[name].numbers(values)
         return found
 
+    def completed(self, known: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return coordinates with both latitude and longitude, or neither."""
+        if not self.sphere or ("lat" in known) == ("lon" in known):
+            return dict(known)
+        if "lat" in self.aliases and "lon" in self.aliases:
+            # A zonal mean is near every place of a whole field.
+            return {name: x for name, x in known.items() if name not in ("lat", "lon")}
+        # A lone section lies along the prime meridian or the equator.
+        return {"lat": np.zeros(1), "lon": np.zeros(1), **known}
+
     def positions(self, known: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """Return `(count, directions)` positions, with NaN along those that are not `known`."""
-        positions = np.full((count, len(self.directions)), np.nan)
+        positions, known = np.full((count, len(self.directions)), np.nan), self.completed(known)
         for column, name in enumerate(self.directions):
             if name in known:
                 positions[:, column] = known[name]
-        if self.sphere and ("lat" in known) != ("lon" in known):
-            if "lat" in self.aliases and "lon" in self.aliases:
-                positions[:, :2] = np.nan  # A zonal mean is near every place of a whole field.
-            else:  # A lone section lies along the prime meridian or the equator.
-                positions[:, int("lat" in known)] = 0
         return positions

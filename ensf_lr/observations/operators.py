@@ -1,5 +1,6 @@
 """Built-in operators. Any other `nn.Module` serves as well."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -73,15 +74,20 @@ class Intensity(nn.Module):
 
 
 class Interpolated(nn.Module):
-    """H(x) = h(Σ w x), where each observation has k consecutive inputs and `(p, k)` weights."""
+    """H(x) = h(Σ w x), where each interpolated value has k consecutive inputs.
+
+    Args:
+        weights: w, `(p, k)`; or `(p, *inner, k)` if a point reads several variables or levels.
+        operator: h, from `(..., p, *inner)` to `(..., p)`.
+    """
 
     weights: Tensor
 
     def __init__(self, weights: Any, operator: nn.Module) -> None:
         super().__init__()
         self.register_buffer("weights", checks.constant("weights", weights))
-        if self.weights.ndim != 2:
-            raise InputError(f"weights must have 2 axes, got shape {tuple(self.weights.shape)}")
+        if self.weights.ndim < 2:
+            raise InputError(f"weights needs 2 axes or more, got shape {tuple(self.weights.shape)}")
         self.operator = operator
 
     def interpolate(self, x: Tensor) -> Tensor:
@@ -89,6 +95,22 @@ class Interpolated(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(self.interpolate(x))
+
+
+class Concatenated(nn.Module):
+    """The outputs of several operators, each of which takes its own run of the inputs.
+
+    Args:
+        sizes: How many consecutive inputs each operator takes.
+    """
+
+    def __init__(self, operators: Sequence[nn.Module], sizes: Sequence[int]) -> None:
+        super().__init__()
+        self.operators, self.sizes = nn.ModuleList(operators), list(sizes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        pairs = zip(self.operators, x.split(self.sizes, -1), strict=True)
+        return torch.cat([operator(part) for operator, part in pairs], -1)
 
 
 def operator_name(operator: nn.Module) -> str:
