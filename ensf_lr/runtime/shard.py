@@ -1,8 +1,9 @@
 """The collectives of an ensemble whose members are spread over processes."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 
 import torch
 import torch.distributed as dist
@@ -75,6 +76,22 @@ class Shard:
         """Return this rank's part of an ensemble of `members` members."""
         return slice(members * self.rank // self.ranks, members * (self.rank + 1) // self.ranks)
 
+    def all_members(self, local: Tensor) -> Tensor:
+        """Return the members of all ranks, in their order."""
+        return local
+
+    def to_regions(self, local: Tensor, regions: Sequence[Tensor]) -> Tensor:
+        """Trade this rank's members of all columns for all members of `regions[rank]`."""
+        return local[:, regions[0]]
+
+    def to_members(self, region: Tensor, regions: Sequence[Tensor]) -> Tensor:
+        """Undo `to_regions`. The regions must cover the columns."""
+        return torch.empty_like(region).index_copy_(1, regions[0], region)
+
+    def common(self, generator: torch.Generator | None) -> torch.Generator | None:
+        """Return a generator that draws on every rank what rank 0's would."""
+        return generator
+
     def mean(self, local: Tensor) -> Tensor:
         """Average over members, which run along the first axis."""
         return local.mean(0)
@@ -138,6 +155,51 @@ class DistributedShard(Shard):
 
     def mean(self, local: Tensor) -> Tensor:
         return self.sum(local.sum(0)) / self.members
+
+    def all_members(self, local: Tensor) -> Tensor:
+        width = local.shape[1]
+        sent = local.expand(self.ranks, -1, -1).flatten()
+        sizes = [local.numel()] * self.ranks, [count * width for count in self._counts]
+        return self._exchange(sent, *sizes).view(self.members, width)
+
+    def to_regions(self, local: Tensor, regions: Sequence[Tensor]) -> Tensor:
+        sent, width = local.new_empty(local.numel()), len(regions[self.rank])
+        sizes = [len(local) * len(columns) for columns in regions]
+        for block, columns in zip(sent.split(sizes), regions, strict=True):
+            torch.index_select(local, 1, columns, out=block.view(len(local), len(columns)))
+        received = self._exchange(sent, sizes, [count * width for count in self._counts])
+        return received.view(self.members, width)
+
+    def to_members(self, region: Tensor, regions: Sequence[Tensor]) -> Tensor:
+        own = self._counts[self.rank]
+        sizes = [own * len(columns) for columns in regions]
+        sent = [count * region.shape[1] for count in self._counts]
+        received = self._exchange(region.flatten(), sent, sizes)
+        local = region.new_empty(own, sum(map(len, regions)))
+        for block, columns in zip(received.split(sizes), regions, strict=True):
+            local.index_copy_(1, columns, block.view(own, len(columns)))
+        return local
+
+    def common(self, generator: torch.Generator | None) -> torch.Generator:
+        if generator is None:  # The global generator must stay different on each rank.
+            generator = torch.Generator(self.device).manual_seed(int(torch.randint(2**62, ())))
+        state = generator.get_state().to(self.device) * (self.rank == 0)
+        first = self.max(state).cpu()
+        return generator if self.rank == 0 else torch.Generator(generator.device).set_state(first)
+
+    @property
+    def _counts(self) -> list[int]:
+        """The number of members of each rank."""
+        ends = [self.members * rank // self.ranks for rank in range(self.ranks + 1)]
+        return [end - start for start, end in pairwise(ends)]
+
+    def _exchange(self, sent: Tensor, sent_sizes: list[int], received_sizes: list[int]) -> Tensor:
+        """Send consecutive parts of a vector to the ranks, and join what they send here."""
+        self.bytes_exchanged += (len(sent) - sent_sizes[self.rank]) * sent.element_size()
+        received = sent.new_empty(sum(received_sizes))
+        with losing_ranks():
+            dist.all_to_all_single(received, sent.contiguous(), received_sizes, sent_sizes)
+        return received
 
     def _pooled(self, members: int, mean: Tensor, products: Tensor) -> Moments:
         # Each rank's mean and count travel in rows of their own, so that nothing cancels.

@@ -26,6 +26,15 @@ class ThreadShard(DistributedShard):
             return lambda: parts.amax(0)
         return lambda: parts.sum(0, dtype=parts.dtype)
 
+    def _exchange(self, sent, sent_sizes, received_sizes):
+        self.table[self.rank] = sent.split(sent_sizes)
+        self.barrier.wait()
+        received = [parts[self.rank] for parts in self.table]
+        assert [len(part) for part in received] == received_sizes
+        received = torch.cat(received)
+        self.barrier.wait()
+        return received
+
 
 def on_ranks(ensemble, work, ranks=3):
     table, barrier = [None] * ranks, threading.Barrier(ranks, timeout=60)

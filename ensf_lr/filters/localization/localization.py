@@ -11,6 +11,7 @@ from ensf_lr.errors import InputError
 from ensf_lr.filters.localization.spatial_index import SpatialIndex
 from ensf_lr.filters.localization.tapers import TAPERS
 from ensf_lr.geometry.coordinates import Coordinates
+from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
 
 
@@ -71,6 +72,31 @@ class Localization:
                 f"state has {ensemble.shape[1]}"
             )
         return self.coordinates.positions
+
+    def observation_positions(self, observe: ObservationModel, ensemble: Tensor) -> np.ndarray:
+        """Return the stated positions, or else the centre of what each observation reads.
+
+        An observation that reads further than the taper reaches, such as a global mean, gets NaN.
+        """
+        coordinates = self.coordinates
+        inputs = self.state_positions(ensemble)[observe.components(ensemble).cpu().numpy()]
+        reads = observe.footprint(ensemble).reads
+        shape = reads.shape[0], inputs.shape[1]
+        if observe.positions is not None:
+            if (stated := coordinates.checked(observe.positions)).shape != shape:
+                raise InputError(f"positions must have shape {shape}, got {stated.shape}")
+            return stated
+        rows, columns = reads.nonzero()
+        placed = ~np.isnan(inputs[columns]).all(1)
+        rows, points = rows[placed], inputs[columns[placed]]
+        anchors, offsets = np.full(shape, np.nan), np.zeros(shape)
+        anchors[rows] = points
+        # Offsets from one of the components, so that the centre is right across a periodic edge.
+        np.add.at(offsets, rows, np.nan_to_num(coordinates.offset(anchors[rows], points)))
+        counts = np.bincount(rows, minlength=shape[0]).clip(1)[:, None]
+        centres = coordinates.wrap(anchors + offsets / counts)
+        centres[rows[coordinates.distance(centres[rows], points) >= self.reach]] = np.nan
+        return centres
 
     def _half_widths(self) -> dict[int, float]:
         """Return the half-width of each dimension that is localized."""

@@ -1,8 +1,8 @@
 """The taper between observations and components, which every localized filter works from."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,20 @@ T = TypeVar("T")
 
 _PAIRS_AT_ONCE = 2**16
 _FEW_PAIRS = 2**14
+
+
+class ObservationTypes(NamedTuple):
+    """How each type of observation is localized. A network carries it as `observe.types`.
+
+    Attributes:
+        of: `(p,)`: the type of each observation, as a place in the two lists.
+        half_widths: As `Localization` takes them, or None for the localization's own.
+        spared: The ranges of components that the type must not update.
+    """
+
+    of: np.ndarray
+    half_widths: Sequence[float | Mapping[str, float | None] | None]
+    spared: Sequence[Sequence[range]]
 
 
 class Reach:
@@ -61,6 +75,24 @@ class Reach:
         sites, counts = self._sites_of(observations)
         own = None if self.own is None else self.own[observations]
         return Reach(self.spatial_index, sites, np.append(0, counts.cumsum()), own, self.copies)
+
+    def within(self, columns: np.ndarray | None) -> "Reach":
+        """Return the reach into some components, which ascend. None stands for all."""
+        if columns is None:
+            return self
+
+        def build() -> Reach:
+            own = self.own
+            if own is not None:
+                at = columns.searchsorted(own).clip(max=len(columns) - 1)
+                own = np.where(columns[at] == own, at, -1)
+            return Reach(self.spatial_index.within(columns), self.sites, self.starts, own)
+
+        return self.keep("within", build, version=columns.tobytes())
+
+    def regions(self, count: int) -> list[np.ndarray]:
+        """Split the components into `count` parts of about one size."""
+        return np.array_split(np.arange(self.shape[1]), count)
 
     def repeated(self, copies: int) -> "Reach":
         """Return the reach of these observations into `copies` states."""
@@ -178,16 +210,23 @@ class ReachCache:
         observe: ObservationModel,
         ensemble: Tensor,
         copies: int = 1,
+        columns: np.ndarray | None = None,
+        dim: int | None = None,
     ) -> Reach:
-        """Return the reach into an ensemble of `copies` states, of which the first is observed."""
-        state = ensemble if copies == 1 else ensemble[:, : ensemble.shape[1] // copies]
-        localization.state_positions(state)
-        key = localization.spatial_index(), observe.footprint(ensemble)
+        """Return the reach into an ensemble of `copies` states, of which the first is observed.
+
+        Args:
+            columns, dim: As in `Problem`.
+        """
+        localization.state_positions(torch.empty(()).expand(1, dim or ensemble.shape[1] // copies))
+        held = None if columns is None else columns.tobytes()
+        key = localization.spatial_index(), observe.footprint(ensemble), held
         if self._reach is None or key != self._key:
             self._reach = None  # Free the old tables before building new ones.
             stated = observe.positions if self.stated else None
             sites = None if stated is None else localization.coordinates.checked(stated)
             components = observe.components(ensemble).cpu().numpy()
+            components = components if columns is None else columns[components]
             self._reach = _build(key[0], key[1].reads, components, sites)
             self._key = key
         return self._reach.repeated(copies)

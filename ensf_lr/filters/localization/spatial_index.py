@@ -1,5 +1,6 @@
 """The part of a localization that does not depend on the observations."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,14 @@ class SpatialIndex:
     ) -> bool:
         same = self._settings == self._describe(coordinates, half_widths, taper)
         return same and _same_bits(self._positions, coordinates.positions)
+
+    def within(self, columns: np.ndarray) -> "SpatialIndex":
+        """Return the index of some of the components."""
+        part = copy.copy(self)
+        vars(part).pop("typical", None)
+        part.points, part.placed = self.points[columns], self.placed[columns]
+        part.neighbours = Neighbours(self.metric, part.points)
+        return part
 
     @cached_property
     def typical(self) -> int:

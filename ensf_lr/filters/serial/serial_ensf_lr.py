@@ -20,7 +20,7 @@ from ensf_lr.filters.serial.update import SerialUpdate
 from ensf_lr.filters.serial.working_state import WorkingState
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
-from ensf_lr.runtime.shard import Shard
+from ensf_lr.runtime.shard import WHOLE, Shard
 
 
 class SerialEnSFLR(Filter):
@@ -96,6 +96,13 @@ class SerialEnSFLR(Filter):
             checks.fits("climatological_std", self.climatological_std, dim, "state components")
 
     def analyse(self, problem: Problem) -> Tensor:
+        if (shard := problem.shard).ranks > 1:
+            whole = shard.all_members(problem.ensemble), shard.all_members(problem.predicted)
+            common = {"shard": WHOLE, "generator": shard.common(problem.generator)}
+            analysis = self.analyse(
+                problem._replace(ensemble=whole[0], predicted=whole[1], **common)
+            )
+            return analysis[shard.take(len(analysis))]
         ensemble, plan, climate = problem.ensemble, self._plan(problem), self._climate(problem)
         unplaced = None
         if plan.reach is not None and len(plan.reach.unplaced):
