@@ -1,16 +1,19 @@
 """One run, described in plain values so that it can go to another process."""
 
-import hashlib
+import glob
+import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
+from ensf_lr.runtime.devices import SMALL_ENSEMBLE
+from ensf_lr.store.identity import digest_of
+
 DATA_FILES = ("observations", "truth", "ensemble")
-# An ensemble of up to this many numbers gains nothing from a second thread.
-_SMALL_ENSEMBLE = 2**13
+_FILE_KEYS = (*(f"data.{key}" for key in (*DATA_FILES, "grid", "static")), "inflation.additive")
 _FIXED_DIMS = {"ensf_lr.Lorenz63": 3, "ensf_lr.LorenzHaken": 3}
 
 
@@ -42,21 +45,21 @@ class Job:
         own model or filter may need threads or files to itself.
         """
         config = self.config
-        targets = [str(config[key].get("_target_")) for key in ("dynamics", "filter")]
         members, dim = config["ensemble"]["size"], config["dynamics"].get("dim")
-        dim = _FIXED_DIMS.get(targets[0], dim)
+        dim = _FIXED_DIMS.get(str(config["dynamics"].get("_target_")), dim)
         return (
-            all(target.startswith("ensf_lr.") for target in targets)
+            self.is_packaged("dynamics", "filter")
             and not str(config["device"]).startswith("cuda")
             and config["data"]["ensemble"] is None
             and isinstance(members, int)
             and isinstance(dim, int)
-            and members * dim <= _SMALL_ENSEMBLE
+            and members * dim <= SMALL_ENSEMBLE
         )
 
-    def is_packaged(self) -> bool:
-        """Return whether the job runs none of the user's own code."""
-        return all(target.startswith("ensf_lr.") for _, target in _targets(self.config))
+    def is_packaged(self, *sections: str) -> bool:
+        """Return whether the job, or these sections of it, run none of the user's own code."""
+        config = {key: self.config[key] for key in sections or self.config}
+        return not any(is_users for _, _, is_users in _texts(config))
 
     def path(self, name: Any) -> Path:
         return Path(self.cwd, Path(str(name)).expanduser())
@@ -65,38 +68,60 @@ class Job:
         if self.cwd not in sys.path:
             sys.path.append(self.cwd)
 
-    def record(self) -> dict[str, Any]:
-        """Return the config, and digests of the data files and the user's modules that it names."""
-        data = self.config["data"]
-        names = {key: data.get(key) for key in DATA_FILES if not isinstance(data.get(key), list)}
-        files = {f"data.{key}": self.path(name) for key, name in names.items() if name}
-        for key, target in _targets(self.config):
-            if module := self._user_module(target):
-                files[key] = module
-        digests = {key: digest_of(path) for key, path in files.items() if path.is_file()}
-        return {"config": self.config, "digests": digests}
+    def record(self, skip: Collection[str] = ()) -> dict[str, Any]:
+        """Return the config, and digests of the data, modules and other files that it names.
 
-    def _user_module(self, target: str) -> Path | None:
-        module, folders = None, [self.cwd]
+        Args:
+            skip: Keys whose files the caller digests.
+        """
+        digests = {}
+        for key, text, is_users in _texts(self.config):
+            section = ".".join(key.split(".")[:2])
+            if section in skip or not (is_users or section in _FILE_KEYS):
+                continue
+            paths = self._module(text) if key.endswith("_target_") else self._inputs(text)
+            if paths:
+                digests[key] = digest_of(*paths)
+        return {"config": self.config, "digests": digests, "digests_complete": True}
+
+    def _inputs(self, text: str) -> list[Path]:
+        """Return the files or folders that `text` names, if it is a path or a pattern at all."""
+        if "\0" in text:
+            return []
+        name = os.path.expanduser(text)  # noqa: PTH111 (Path's raises at an unknown ~user)
+        is_pattern = "." in name and not os.path.lexists(Path(self.cwd, name))
+        names = sorted(glob.glob(name, root_dir=self.cwd)) if is_pattern else [name]  # noqa: PTH207
+        paths = [Path(self.cwd, name) for name in names]
+        # The current folder and the job's own change with every run.
+        cwd, own = Path(self.cwd).resolve(), Path(self.folder).resolve()
+        return [
+            path
+            for path in paths
+            if os.path.isfile(path) or os.path.isdir(path)  # noqa: PTH112, PTH113 (never raise)
+            if not cwd.is_relative_to(path.resolve()) and path.resolve() != own
+        ]
+
+    def _module(self, target: str) -> list[Path]:
+        """Return the source file of a `_target_`, unless it is an installed library's."""
+        installed = sys.prefix, sys.base_prefix
+        folders = [self.cwd, *(entry for entry in sys.path if not entry.startswith(installed))]
+        found = []
         for name in [] if target.startswith("ensf_lr.") else target.split("."):
             if (spec := PathFinder.find_spec(name, folders)) is None:
                 break
-            module = Path(spec.origin) if spec.origin else module
+            found = [Path(spec.origin)] if spec.origin else found
             folders = list(spec.submodule_search_locations or ())
-        return module
+        return [path for path in found if path.is_file()]
 
 
-def _targets(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in node.items():
-        if isinstance(value, dict):
-            yield from _targets(value, f"{prefix}{key}.")
-        elif key == "_target_":
-            yield f"{prefix}{key}", str(value)
-
-
-def digest_of(path: Path) -> str:
-    digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while part := file.read(2**20):
-            digest.update(part)
-    return digest.hexdigest()[:16]
+def _texts(node: Any, key: str = "", is_users: bool = False) -> Iterator[tuple[str, str, bool]]:
+    """Yield each string of a config with its key, and whether it goes to the user's own code."""
+    if isinstance(node, str):
+        yield key[1:], node, is_users
+    elif isinstance(node, dict):
+        is_users |= not str(node.get("_target_", "ensf_lr.")).startswith("ensf_lr.")
+        for name, value in node.items():
+            yield from _texts(value, f"{key}.{name}", is_users)
+    elif isinstance(node, list):
+        for number, value in enumerate(node):
+            yield from _texts(value, f"{key}.{number}", is_users)

@@ -1,14 +1,13 @@
 """Sharing a machine's GPUs and cores among the jobs that run at once."""
 
-import ctypes
 import os
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from ensf_lr.errors import InputError
+from ensf_lr.runtime.devices import count_gpus
 
 
 def check_not_sharded() -> None:
@@ -26,26 +25,6 @@ def count_threads() -> int:
     """Return the cores that one job would use."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return min(int(limit), count_cores()) if limit.isdigit() and int(limit) else count_cores()
-
-
-def count_gpus(device: str = "auto") -> int:
-    """Return the number of GPUs that jobs with this `device` may choose from."""
-    if device not in ("auto", "cuda") or not ("torch" in sys.modules or _has_gpu_driver()):
-        return 0
-    import torch
-
-    if not torch.cuda.is_available():
-        return 0
-    # `device_count` asks NVML, which also counts devices that the runtime cannot use.
-    return getattr(torch._C, "_cuda_getDeviceCount", torch.cuda.device_count)()
-
-
-def _has_gpu_driver() -> bool:
-    """Tell without importing torch, which takes seconds."""
-    with suppress(OSError):
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-        return True
-    return Path("/dev/kfd").exists() or Path("/dev/dxg").exists()  # AMD, and under WSL
 
 
 def count_slots(device: str) -> int:

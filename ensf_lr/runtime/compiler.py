@@ -22,6 +22,8 @@ _policy: ContextVar[tuple[Mode, int]] = ContextVar("compilation", default=("auto
 
 # A rough price list for eager torch. Timing instead would make results depend on machine load.
 _SECONDS_PER_OPERATION, _SECONDS_PER_ELEMENT = 3e-6, 4e-10
+# A GPU works while the host launches the next operation, so only the slower of the two counts.
+_GPU_SECONDS_PER_LAUNCH, _GPU_SECONDS_PER_ELEMENT = 1e-5, 2e-11
 
 # Below this many elements a thread, starting threads costs more than they save.
 _OPTIONS = {"cpp.min_chunk_size": 4096}
@@ -78,13 +80,17 @@ class Kernel:
         self.compile_seconds = compile_seconds
         self._variants: dict[tuple[Any, ...], Callable[..., Any] | None] = {}
 
-    def pays(self, operations: int, elements: int) -> bool:
-        """Decide for a forecast or analysis of `operations` operations on `elements` elements."""
+    def pays(self, operations: int, like: Any) -> bool:
+        """Decide for a forecast or analysis of `operations` operations on tensors like `like`."""
         mode, calls = _policy.get()
         if mode != "auto":
             return mode
-        seconds = operations * (_SECONDS_PER_OPERATION + elements * _SECONDS_PER_ELEMENT)
-        return calls * seconds > self.compile_seconds
+        elements = like if isinstance(like, int) else like.numel()
+        if isinstance(like, int) or like.is_cpu:
+            seconds = _SECONDS_PER_OPERATION + elements * _SECONDS_PER_ELEMENT
+        else:
+            seconds = max(_GPU_SECONDS_PER_LAUNCH, elements * _GPU_SECONDS_PER_ELEMENT)
+        return calls * operations * seconds > self.compile_seconds
 
     def __call__(self, variant: tuple[Any, ...], subject: str | None, *arguments: Any) -> Any:
         """Run compiled, or return None, with one warning, if that is impossible.

@@ -1,7 +1,10 @@
 """What makes two runs the same run."""
 
+import hashlib
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 # Config keys that cannot change a result.
@@ -13,6 +16,35 @@ OPERATIONAL = (
     "checkpoint_seconds",
     "rank_timeout_seconds",
 )
+# Reading a larger folder, such as an archive of training data, would outlast many a job.
+_LARGEST_FOLDER_READ = 2**30
+_MARKS_OF_OUTPUT = {".lock", "multirun.yaml"}
+
+
+def digest_of(*paths: Path) -> str:
+    """Return a digest of what these files or folders hold."""
+    digest = hashlib.sha256()
+    for path in paths:
+        files = list(_files_in(path)) if path.is_dir() else [path]
+        is_large = path.is_dir() and sum(f.stat().st_size for f in files) > _LARGEST_FOLDER_READ
+        for file in files:
+            if file != path:
+                name, status = os.fsencode(file.relative_to(path).as_posix()), file.stat()
+                digest.update(b"%b %d %d" % (name, status.st_size, is_large * status.st_mtime_ns))
+            if not is_large:
+                with file.open("rb") as content:
+                    while part := content.read(2**20):
+                        digest.update(part)
+    return digest.hexdigest()[:16]
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    """Yield the files at any depth, without caches and the output of runs and sweeps."""
+    for parent, folders, files in os.walk(folder):
+        if parent != str(folder) and _MARKS_OF_OUTPUT.intersection(files):
+            folders[:] = files[:] = []
+        folders[:] = sorted(set(folders) - {"__pycache__", ".git"})
+        yield from (path for name in sorted(files) if (path := Path(parent, name)).is_file())
 
 
 def identity(record: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,6 +57,8 @@ def identity(record: Mapping[str, Any]) -> dict[str, Any]:
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
     """Describe how two records differ, or return an empty string."""
     old, new = identity(stored), identity(current)
+    if not stored.get("digests_complete"):  # Earlier releases digested fewer kinds of file.
+        new = {k: v for k, v in new.items() if k in old or not k.startswith("content of")}
     changes = [
         key if key.startswith("content of") else f"{key}: {old.get(key)} there, {new.get(key)} here"
         for key in {**old, **new}
