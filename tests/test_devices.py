@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import ensf_lr as da
-from tests.simulated_device import DEVICE, simulated_device
+from tests.simulated_device import DEVICE, DeviceGenerator, simulated_device
 from tests.support import FILTERS, LOCALIZED, close, correlated, generator, ring, small_twin
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -49,13 +49,13 @@ def run_on(device, name, **options):
 def waits_in_a_cycle(method):
     model, observe, twin = small_twin(cycles=3)
     y, truth = twin.simulate()
-    with simulated_device() as waits:
+    with simulated_device() as counts:
         modules = (module.to(DEVICE) for module in (model, observe, method))
         run = da.Assimilation(*modules, twin.ensemble.to(DEVICE))
         run.step(0.0, y[0], truth=truth[0])
-        waits.clear()
+        counts.clear()
         run.step(0.02, y[1])
-        counted = waits.copy()
+        counted = counts.waits.copy()
         assert run.result().ensemble.device == DEVICE
     return counted
 
@@ -83,8 +83,9 @@ def test_tiles_and_gaps_stay_on_the_device(name):
     observe = da.ObservationModel(indices=range(0, 600, 2), std=1.0)
     expected = method(ensemble, y, observe, generator())
     method.reset()
+    on_device = DeviceGenerator().manual_seed(generator().initial_seed())
     with simulated_device():
-        analysis = method(ensemble.to(DEVICE), y, observe.to(DEVICE), generator()).cpu()
+        analysis = method(ensemble.to(DEVICE), y, observe.to(DEVICE), on_device).cpu()
     close(analysis, expected, 1e-8)
 
 
