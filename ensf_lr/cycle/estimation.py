@@ -17,6 +17,7 @@ from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.operators import Interpolated
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.isolation import isolated
 from ensf_lr.runtime.randomness import normal_like, stream
 
 M = TypeVar("M", bound=nn.Module)
@@ -57,6 +58,7 @@ class Unknown:
         return column.exp() if self.positive else column
 
 
+@isolated
 def add_unknowns(
     model: Dynamics,
     observe: Network,
@@ -154,6 +156,7 @@ class AugmentedModel(Dynamics):
     def check_times(self, times: Sequence[float]) -> None:
         self.model.check_times(times)
 
+    @isolated
     def forward(
         self, ensemble: Tensor, t0: float, t1: float, generator: torch.Generator | None = None
     ) -> Tensor:

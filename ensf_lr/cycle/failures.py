@@ -1,9 +1,5 @@
-"""Naming the members that failed, and stopping all ranks together."""
+"""Naming the members that failed."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
-import torch
 from torch import Tensor
 
 from ensf_lr.errors import DivergenceError, InputError, OperatorError
@@ -39,32 +35,9 @@ def apply_operator(observe: ObservationModel, ensemble: Tensor, shard: Shard) ->
         raise OperatorError(message) from error
 
 
-@contextmanager
-def on_all_ranks(shard: Shard, device: torch.device) -> Iterator[None]:
-    """If the block fails on one rank, raise on each, with one message. It must exchange nothing."""
-    failure = None
-    try:
-        yield
-    except (DivergenceError, OperatorError) as error:
-        if shard.ranks == 1:
-            raise
-        failure = error
-    if shard.any(failure is not None):
-        kind = DivergenceError if shard.any(isinstance(failure, DivergenceError)) else OperatorError
-        messages = _gathered(str(failure or ""), shard, device)
-        raise kind("; ".join(dict.fromkeys(filter(None, messages)))) from failure
-
-
 def _refuses(observe: ObservationModel, member: Tensor) -> bool:
     try:
         observe(member)
     except InputError:
         return True
     return False
-
-
-def _gathered(text: str, shard: Shard, device: torch.device) -> list[str]:
-    codes = torch.tensor([*map(ord, text)], dtype=torch.int64, device=device)
-    table = codes.new_zeros(shard.ranks, int(shard.max(codes.new_tensor([len(text)]))))
-    table[shard.rank, : len(text)] = codes
-    return ["".join(map(chr, row)).rstrip("\0") for row in shard.sum(table).tolist()]

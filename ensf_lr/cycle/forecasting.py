@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from ensf_lr.cycle.estimation import AugmentedModel, with_buffers
-from ensf_lr.dynamics.base import Dynamics, checked_state
+from ensf_lr.dynamics.base import Dynamics
 
 
 def constrained(model: nn.Module, ensemble: Tensor) -> Tensor:
@@ -14,7 +14,7 @@ def constrained(model: nn.Module, ensemble: Tensor) -> Tensor:
         return model.map_state(constrained, ensemble)
     if not isinstance(model, Dynamics):
         return ensemble
-    ensemble = checked_state(model, "constrain", model.constrain(ensemble), ensemble)
+    ensemble = model._constrained(ensemble)
     return ensemble if model.clip is None else ensemble.clamp(-model.clip, model.clip)
 
 
@@ -28,5 +28,4 @@ def without_noise(model: nn.Module) -> nn.Module:
 
 
 def _limits(model: Dynamics) -> bool:
-    constrain = getattr(model.constrain, "__func__", None)
-    return model.clip is not None or constrain is not Dynamics.constrain
+    return model.clip is not None or model._overrides_constrain()

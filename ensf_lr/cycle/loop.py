@@ -23,6 +23,7 @@ from ensf_lr.filters.base import check_filter
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.compiler import Mode, check_mode, compilation, current_mode
+from ensf_lr.runtime.isolation import isolated
 from ensf_lr.runtime.shard import WHOLE, Shard
 
 
@@ -52,6 +53,7 @@ class Assimilation:
         latest: What the last step saw and made, until the next begins.
     """
 
+    @isolated
     def __init__(
         self,
         model: nn.Module,
@@ -100,6 +102,7 @@ class Assimilation:
         """The cycle by which the scored innovations showed that the truth was lost."""
         return self._history.monitor.lost_at
 
+    @isolated
     def step(
         self,
         time: float,
@@ -131,6 +134,7 @@ class Assimilation:
             self._advance(Measurement(time, y, std, truth, observe))
         return self.ensemble.clone()
 
+    @isolated
     def run(
         self, measurements: Measurements, after_cycle: Callable[[], None] | None = None
     ) -> None:
@@ -142,7 +146,7 @@ class Assimilation:
         )
         rounds = self._stepper.rounds
         copies = 1 + max(min(self._trail.lag, len(measurements.times)), rounds > 1)
-        validation.require_room(self.ensemble, copies)
+        validation.require_room(self.ensemble, self.filter, copies)
         with (
             compilation(self.compile, calls=rounds * len(measurements.times)),
             torch.set_grad_enabled(self.differentiable),
@@ -158,6 +162,7 @@ class Assimilation:
             except DivergenceError as error:
                 warnings.warn(str(error), DivergenceWarning, stacklevel=3)
 
+    @isolated
     def result(self) -> Result:
         """Return what has been recorded so far. With a `sink`, the series have gone there."""
         self.flush()
@@ -172,6 +177,7 @@ class Assimilation:
             parameters=self.parameters,
         )
 
+    @isolated
     def flush(self) -> None:
         """Score the cycles that are waiting for their block to fill, or for a smoother's lag."""
         with torch.set_grad_enabled(self.differentiable):
@@ -188,6 +194,7 @@ class Assimilation:
         }
         return own | self._stepper.state_dict() | self._history.state_dict()
 
+    @isolated
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from the `state_dict` of a run that was built with the same arguments."""
         state = restored(state, self.state_dict(), self.observe)
@@ -202,9 +209,14 @@ class Assimilation:
         self.failure = self._operator_failure = self.latest = None
         start = self.ensemble, self.time, self._trail.ensembles(self.ensemble)
         try:
-            cycle, earlier = self._stepper.cycle(*start, measurement, observe, self.reject_beyond)
-            if observe is not None:
-                cycle = notes.with_network(cycle, measurement, observe, self._history, self.shard)
+            with self._stepper.seeding_users_modules(number, observe):
+                cycle, earlier = self._stepper.cycle(
+                    *start, measurement, observe, self.reject_beyond
+                )
+                if observe is not None:
+                    cycle = notes.with_network(
+                        cycle, measurement, observe, self._history, self.shard
+                    )
         except DivergenceError as error:
             self.failure = f"diverged at cycle {number} (time {measurement.time:g}): {error}"
             raise DivergenceError(self.failure) from error
@@ -241,6 +253,7 @@ class Assimilation:
         return observe if measurement.std is None else observe.with_std(measurement.std)
 
 
+@isolated
 def assimilate(
     model: nn.Module,
     observe: ObservationModel,

@@ -5,7 +5,6 @@ import torch
 from torch import Tensor, nn
 
 from ensf_lr.cycle import screening
-from ensf_lr.cycle.failures import on_all_ranks
 from ensf_lr.cycle.history import History
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.diagnostics.recorder import Cycle
@@ -13,6 +12,7 @@ from ensf_lr.filters.inflation import Inflated
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.operators import is_known_pointwise
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import Shard
 
 

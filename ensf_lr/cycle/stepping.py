@@ -1,6 +1,7 @@
 """One forecast and one analysis, in as many rounds as the smoother asks for."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from ensf_lr.cycle import screening
 from ensf_lr.cycle.climate import Climate
-from ensf_lr.cycle.failures import on_all_ranks, require_finite
+from ensf_lr.cycle.failures import require_finite
 from ensf_lr.cycle.forecasting import constrained, without_noise
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.diagnostics.recorder import Cycle
@@ -16,8 +17,9 @@ from ensf_lr.dynamics.base import forecast_with
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Filter, Problem, run_filter
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import memory
-from ensf_lr.runtime.randomness import stream
+from ensf_lr.runtime import boundary, memory
+from ensf_lr.runtime.randomness import global_stream, keeping_global_state, stream
+from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import Shard
 
 Span = tuple[float, float]
@@ -45,10 +47,19 @@ class Stepper:
         self._generators = {
             name: stream(seed, name, ensemble.device, shard.rank) for name in ("filter", "model")
         }
-        self._repeatable = False
+        self._repeatable, self._packaged = False, boundary.all_packaged(model, filter)
+        boundary.check_afresh(model)
         for module in filter.modules():
             if isinstance(module, Filter):
                 module.reset()
+
+    def seeding_users_modules(
+        self, cycle: int, observe: ObservationModel | None
+    ) -> AbstractContextManager[None]:
+        """Seed the global generators for one cycle, if a user's module could draw from them."""
+        if self._packaged and boundary.all_packaged(observe):
+            return nullcontext()
+        return global_stream(self._generators["model"], cycle)
 
     def cycle(
         self,
@@ -105,7 +116,7 @@ class Stepper:
         if self.rounds == 1 or self._repeatable:
             return
         model, generator = without_noise(self.model), stream(0, "probe", start.device)
-        with torch.no_grad():
+        with torch.no_grad(), keeping_global_state():
             first, second = (forecast_with(model, start, *span, generator) for _ in range(2))
             # A GPU may add in another order each time, which is no noise.
             allowed = 1e3 * torch.finfo(start.dtype).eps * first.abs().amax(0)

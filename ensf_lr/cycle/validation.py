@@ -12,6 +12,7 @@ from ensf_lr.errors import InputError
 from ensf_lr.filters.base import check_filter
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks, memory
+from ensf_lr.runtime.randomness import keeping_global_state
 from ensf_lr.runtime.shard import Shard
 
 # A cycle holds about this many copies of the ensemble at its peak.
@@ -30,7 +31,7 @@ def check_setting(
         if not isinstance(value, kind):
             raise InputError(f"{name} must be an instance of {kind.__name__}, got {value!r:.60}")
     if isinstance(ensemble, Tensor):
-        require_room(ensemble)
+        require_room(ensemble, filter)
     checks.ensemble(ensemble)
     if isinstance(model, Dynamics):
         model.check_state(ensemble)
@@ -48,8 +49,13 @@ def check_setting(
             raise InputError("differentiable cannot be combined with a shard")
 
 
-def require_room(ensemble: Tensor, copies: int = 1) -> None:
-    size = WORKING_COPIES * copies * ensemble.numel() * ensemble.element_size()
+def require_room(ensemble: Tensor, filter: nn.Module, copies: int = 1) -> None:
+    size = (
+        getattr(filter, "peak_ensembles", WORKING_COPIES)
+        * copies
+        * ensemble.numel()
+        * ensemble.element_size()
+    )
     remedy = "use fewer members" + (" or a shorter lag" if copies > 1 else "")
     memory.require(size, ensemble.device, "a cycle with this ensemble", remedy)
 
@@ -81,7 +87,7 @@ def check_measurements(
     dim: int,
     kept: frozenset[int] | None,
 ) -> None:
-    with torch.no_grad():
+    with torch.no_grad(), keeping_global_state():
         size = None if observe is None else observe(ensemble[:2]).shape[1]
         measurements.check(observe, size, dim)
     if kept and max(kept) >= len(measurements.times):

@@ -1,7 +1,6 @@
 """What all forecast models share."""
 
-import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,8 +8,9 @@ from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.coordinates import Coordinates
-from ensf_lr.runtime import checks
+from ensf_lr.runtime import boundary, checks, introspection
 from ensf_lr.runtime.buffers import like, register
+from ensf_lr.runtime.isolation import isolated
 from ensf_lr.runtime.randomness import normal_like
 
 
@@ -56,6 +56,7 @@ class Dynamics(nn.Module):
     def coordinates(self) -> Coordinates | None:
         return self._coordinates
 
+    @isolated
     def forward(
         self, ensemble: Tensor, t0: float, t1: float, generator: torch.Generator | None = None
     ) -> Tensor:
@@ -105,7 +106,19 @@ class Dynamics(nn.Module):
         return normal_like(state, generator) * (like(self.noise_std, state) * h**0.5)
 
     def _end_step(self, state: Tensor, noise: Tensor | None) -> Tensor:
-        return self.constrain(state if noise is None else state + noise)
+        return self._constrained(state if noise is None else state + noise)
+
+    def _constrained(self, state: Tensor) -> Tensor:
+        if not self._overrides_constrain():
+            return state
+        return call_method(self, "constrain", self.constrain, state)
+
+    def _overrides_constrain(self) -> bool:
+        return type(self).constrain is not Dynamics.constrain or "constrain" in self.__dict__
+
+    def _steps_at_once(self, steps: int) -> int:
+        """Return how many steps may be taken before noise or `constrain` must be applied."""
+        return steps if self.noise_std is None and not self._overrides_constrain() else 1
 
 
 def forecast_with(
@@ -114,19 +127,31 @@ def forecast_with(
     """Run any module that is called like a model."""
     if isinstance(model, Dynamics) and type(model).forward is Dynamics.forward:
         return model(ensemble, t0, t1, generator)
-    takes_generator = "generator" in inspect.signature(model.forward).parameters
-    output = model(
-        ensemble.clone(), t0, t1, **({"generator": generator} if takes_generator else {})
-    )
-    return checked_state(model, "forward", output, ensemble)
+    takes_generator = any(each.name == "generator" for each in introspection.parameters(model))
+    named = {"generator": generator} if takes_generator else {}
+    if boundary.is_packaged(model):
+        return model(ensemble, t0, t1, **named)
+    return call_method(model, "forward", lambda x: model(x, t0, t1, **named), ensemble)
 
 
-def checked_state(model: nn.Module, method: str, output: Any, state: Tensor) -> Tensor:
-    """Check that a model's method returned a state, and give it the right dtype."""
+def call_method(
+    model: nn.Module,
+    name: str,
+    function: Callable[..., Any],
+    state: Tensor,
+    time: Tensor | None = None,
+) -> Tensor:
+    """Run a user's method `name` through the boundary, and check that it returned a state."""
+    output = boundary.call(model, function, state, time)
     if not isinstance(output, Tensor) or output.shape != state.shape:
-        got = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise InputError(
-            f"{type(model).__name__}.{method} must return a tensor of the state's shape "
-            f"{tuple(state.shape)}, got {got}"
+            f"the {name} of {boundary.name_of(model)} must return a tensor of the state's shape "
+            f"{tuple(state.shape)}, got {boundary.shape_of(output)}"
         )
-    return output if output.dtype == state.dtype else output.to(state.dtype)
+    return output
+
+
+def is_packaged_method(model: nn.Module, name: str) -> bool:
+    """Return whether the package defines this method, so that it can be called directly."""
+    defined_in = getattr(type(model), name).__module__
+    return defined_in.startswith("ensf_lr.") and name not in model.__dict__

@@ -1,13 +1,14 @@
 """Models that advance in whole steps."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ensf_lr.dynamics.base import Dynamics, checked_state
+from ensf_lr.dynamics.base import Dynamics, call_method, is_packaged_method
 from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
 
@@ -59,8 +60,9 @@ class DiscreteModel(Dynamics):
     ) -> Tensor:
         if self.off_step == "nearest":
             t0 = round(t0 / self.dt) * self.dt
-        state = state.clone()  # A user's step may work in place.
+        packaged = is_packaged_method(self, "step")
         for k in range(steps):
-            state = checked_state(self, "step", self.step(t0 + k * self.dt, state), state)
+            step = partial(self.step, t0 + k * self.dt)
+            state = step(state) if packaged else call_method(self, "step", step, state)
             state = self._end_step(state, self._noise(state, self.dt, generator))
         return state

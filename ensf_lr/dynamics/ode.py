@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ensf_lr.dynamics.base import Dynamics, checked_state
 from ensf_lr.dynamics.steppers import rk4
 from ensf_lr.dynamics.steppers.native import NativeRK4
 from ensf_lr.dynamics.steppers.solvers import CLASSICAL_RK4, check_method, solve
@@ -70,11 +69,7 @@ class ODE(rk4.Differential):
                     return forecast
             return rk4.advance(self, state, t0, h, steps, generator)
 
-        def tendency(t: Tensor, x: Tensor) -> Tensor:
-            return checked_state(self, "tendency", self.tendency(t, x), x)
-
-        uninterrupted = self.noise_std is None and type(self).constrain is Dynamics.constrain
-        stride = steps if uninterrupted else 1
+        stride, tendency = self._steps_at_once(steps), self._slope
         for k in range(0, steps, stride):
             state = solve(tendency, state, t0 + k * h, h, stride, self.method, self.rtol, self.atol)
             state = self._end_step(state, self._noise(state, h, generator))

@@ -1,12 +1,10 @@
 """Telling from a function's parameters whether it takes the time."""
 
-import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
-from torch import nn
-
 from ensf_lr.errors import InputError
+from ensf_lr.runtime.introspection import parameters
 
 # "first", "second", the name of a keyword, or None for a function of the state alone.
 TimePlace = str | None
@@ -18,7 +16,7 @@ def place_of_time(function: Callable[..., Any], constants: Collection[str]) -> T
     """Go by the parameters that need a value and are not `constants`."""
     required = [
         parameter
-        for parameter in _parameters(function)
+        for parameter in parameters(function)
         if parameter.default is parameter.empty
         and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
         and parameter.name not in constants
@@ -33,15 +31,3 @@ def place_of_time(function: Callable[..., Any], constants: Collection[str]) -> T
             "given only (state) or (t, state); name any others in constants"
         )
     return second.name if by_keyword else "second" if named_time else "first"
-
-
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    function = function.forward if isinstance(function, nn.Module) else function
-    try:
-        own = inspect.signature(function, follow_wrapped=False).parameters.values()
-        # A decorator's own parameters count, unless it merely passes them on.
-        if any(parameter.kind == parameter.VAR_POSITIONAL for parameter in own):
-            own = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # Most builtins do not tell.
-        return []
-    return list(own)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.dynamics.base import Dynamics, call_method
 from ensf_lr.dynamics.discrete import DiscreteModel
 from ensf_lr.dynamics.ode import ODE
 from ensf_lr.dynamics.signatures import TimePlace, place_of_time
@@ -85,7 +85,7 @@ class WrappedStep(DiscreteModel):
         self.function = function
 
     def step(self, t: float, state: Tensor) -> Tensor:
-        return _call(self, t, state)
+        return _call(self, "step", t, state)
 
 
 class WrappedTendency(ODE):
@@ -98,16 +98,23 @@ class WrappedTendency(ODE):
         self.traceable = not isinstance(function, _NumpyFunction)
 
     def tendency(self, t: Tensor, state: Tensor) -> Tensor:
-        return _call(self, t, state)
+        return _call(self, "tendency", t, state)
 
 
-def _call(model: WrappedStep | WrappedTendency, t: float | Tensor, state: Tensor) -> Tensor:
-    constants = {name: like(getattr(model, name), state) for name in model.constants}
-    if isinstance(model.function, _NumpyFunction):
-        return model.function(model.time_place, float(t), state, constants)
-    if model.time_place is not None and not isinstance(t, Tensor):
+def _call(
+    model: WrappedStep | WrappedTendency, name: str, t: float | Tensor, state: Tensor
+) -> Tensor:
+    def function(x: Tensor, time: Tensor | None = None) -> Any:
+        constants = {key: like(getattr(model, key), x).clone() for key in model.constants}
+        if isinstance(model.function, _NumpyFunction):
+            return model.function(model.time_place, float(t), x, constants)
+        return _apply(model.function, model.time_place, time, x, constants)
+
+    if model.time_place is None:
+        return call_method(model, name, function, state)
+    if not isinstance(t, Tensor):
         t = torch.scalar_tensor(t, dtype=torch.float64, device=state.device)
-    return _apply(model.function, model.time_place, t, state, constants)
+    return call_method(model, name, function, state, t)
 
 
 def _apply(
@@ -131,8 +138,7 @@ class _NumpyFunction:
     ) -> Tensor:
         if torch.is_grad_enabled() and any(t.requires_grad for t in (state, *constants.values())):
             raise InputError("gradients cannot flow through a NumPy model; write it in torch")
-        # Copies both ways: the function may write into its argument or reuse its output.
-        members = state.detach().cpu().numpy().copy()
+        members = state.detach().cpu().numpy()
         columns = {
             name: value.detach().cpu().expand(len(state), 1).numpy()
             for name, value in constants.items()

@@ -1,6 +1,7 @@
 """The likelihood of one vector of observations."""
 
 import dataclasses
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -9,9 +10,13 @@ from torch import Tensor, nn
 from ensf_lr.errors import DivergenceError, InputError, OperatorError
 from ensf_lr.observations.angles import on_one_branch, whole_turns
 from ensf_lr.observations.noise import Gaussian, Noise, StudentT
-from ensf_lr.observations.operators import operator_name
-from ensf_lr.runtime import checks
+from ensf_lr.runtime import boundary, checks
+from ensf_lr.runtime.boundary import call_operator, name_of
 from ensf_lr.runtime.compiler import needs_graph
+from ensf_lr.runtime.randomness import keeping_global_state, normal_like, stream
+
+# `check_gradient` tries this many members, and confirms this many observations one by one.
+_PROBED_MEMBERS, _MOST_CONFIRMED = 16, 256
 
 
 class Likelihood(NamedTuple):
@@ -83,7 +88,7 @@ class Likelihood(NamedTuple):
                     gradient = gradient.masked_fill(log_prob.isnan()[:, None], torch.nan)
         if gradient is None:
             raise InputError(
-                f"operator {operator_name(self.operator)} breaks the autograd graph, so the "
+                f"operator {name_of(self.operator)} breaks the autograd graph, so the "
                 "likelihood score is unknown; remove detach(), item() and NumPy calls from it, "
                 "or use a filter that needs no gradient, such as SerialEnSFLR"
             )
@@ -91,7 +96,33 @@ class Likelihood(NamedTuple):
 
     def traced_score(self, components: Tensor) -> Tensor:
         """`score` in the functional form that `torch.compile` can fuse."""
-        return torch.func.grad(lambda x: self.log_prob(self.operator(x)).sum())(components)
+        operator = self.operator
+        return torch.func.grad(lambda x: self.log_prob(call_operator(operator, x)).sum())(
+            components
+        )
+
+    def check_gradient(self, components: Tensor) -> None:
+        """Raise if H has no gradient, and warn of observations whose gradient is always 0.
+
+        A filter that follows the likelihood score would ignore them.
+
+        Args:
+            components: The members' `(members, len(indices))` inputs.
+        """
+        users = [part for part in self.operator.modules() if not boundary.is_packaged(part)]
+        if not users:
+            return
+        with keeping_global_state():
+            self.score(components[:2])
+            flat = _without_gradient(self.operator, components[:_PROBED_MEMBERS], self.present)
+        if flat:
+            message = (
+                f"the gradient of operator {name_of(self.operator)} is 0 wherever it was tried for "
+                f"{checks.listed('observation', flat)}, which this filter therefore ignores; "
+                "replace rounding, thresholds and detach() by smooth functions, or use a filter "
+                "that needs no gradient, such as SerialEnSFLR"
+            )
+            boundary.warn_once(users[0], "gradient", message)
 
 
 def checked_output(operator: nn.Module, inputs: Tensor, output: Any) -> Tensor:
@@ -103,7 +134,7 @@ def checked_output(operator: nn.Module, inputs: Tensor, output: Any) -> Tensor:
     ):
         got = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         raise InputError(
-            f"operator {operator_name(operator)} must map shape (..., len(indices)) to (..., p), "
+            f"operator {name_of(operator)} must map shape (..., len(indices)) to (..., p), "
             f"but for {tuple(inputs.shape)} it returned {got}"
         )
     return output if output.dtype == inputs.dtype else output.to(inputs.dtype)
@@ -119,11 +150,36 @@ def check_finite(operator: nn.Module, states: Tensor, output: Tensor, first_memb
     where = f"at observation {observations[0]} for {checks.listed('member', members)}"
     if len(observations) > 1:
         where += f", and at {checks.listed('observation', observations[1:])}"
-    name = operator_name(operator)
+    name = name_of(operator)
     moderate = states.detach().abs().max() < torch.finfo(states.dtype).max ** 0.25
     if moderate and output.isnan().any():
         raise OperatorError(f"operator {name} returned NaN {where}")
     raise DivergenceError(f"operator {name} overflowed {where}")
+
+
+def _without_gradient(operator: nn.Module, members: Tensor, present: Tensor) -> list[int]:
+    """List the present observations whose gradient is 0 at the members, and far from them."""
+    with torch.inference_mode(False), torch.enable_grad():
+        members, generator = _ordinary(members.detach()), stream(0, "probe", members.device)
+        draws = normal_like(members, generator)
+        points = torch.cat([members, draws, members * (1 + draws)]).requires_grad_()
+        predicted = _call_with_ordinary_tensors(operator, points)
+        suspects = present
+        # The derivative along a random direction tests all observations at once. It takes a
+        # second backward pass, which not every operation has.
+        with suppress(RuntimeError):
+            weights = torch.zeros_like(predicted, requires_grad=True)
+            (pulled,) = torch.autograd.grad(predicted, points, weights, create_graph=True)
+            direction = normal_like(points, generator)
+            (slopes,) = torch.autograd.grad(pulled, weights, direction, retain_graph=True)
+            suspects = present & (slopes == 0).all(0)
+
+        def is_flat(observation: int) -> bool:
+            # A new graph, because a compiled one can be passed backwards only once.
+            total = _call_with_ordinary_tensors(operator, points)[:, observation].sum()
+            return not torch.autograd.grad(total, points)[0].any()
+
+        return list(filter(is_flat, suspects.nonzero()[:_MOST_CONFIRMED, 0].tolist()))
 
 
 def _drop_nan_gradients(last: Any, first: Any) -> None:
@@ -148,6 +204,19 @@ def _ordinary(value: Tensor) -> Tensor:
 def _call_with_ordinary_tensors(operator: nn.Module, point: Tensor) -> Tensor:
     held = (*operator.named_parameters(), *operator.named_buffers())
     copies = {name: value.clone() for name, value in held if value.is_inference()}
-    point = point.clone()  # The operator may work in place.
-    output = torch.func.functional_call(operator, copies, (point,)) if copies else operator(point)
-    return checked_output(operator, point, output)
+    if not copies:
+        return call_operator(operator, point)
+    return torch.func.functional_call(
+        _Call(operator), {f"operator.{k}": v for k, v in copies.items()}, (point,)
+    )
+
+
+class _Call(nn.Module):
+    """`call_operator` as a module, which `functional_call` needs."""
+
+    def __init__(self, operator: nn.Module) -> None:
+        super().__init__()
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return call_operator(self.operator, x)

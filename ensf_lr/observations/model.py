@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,11 +12,13 @@ from ensf_lr.errors import InputError
 from ensf_lr.observations.angles import checked_period, on_one_branch
 from ensf_lr.observations.footprint import Footprint
 from ensf_lr.observations.footprint_cache import FootprintCache
-from ensf_lr.observations.likelihood import Likelihood, check_finite, checked_output
+from ensf_lr.observations.likelihood import Likelihood, check_finite
 from ensf_lr.observations.noise import Gaussian, named_noise
-from ensf_lr.observations.operators import Identity, operator_name
+from ensf_lr.observations.operators import Identity
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.boundary import call_operator, check_afresh
 from ensf_lr.runtime.buffers import register
+from ensf_lr.runtime.isolation import isolated
 
 
 class ObservationModel(nn.Module):
@@ -42,7 +45,9 @@ class ObservationModel(nn.Module):
     std: Tensor | None
     covariance: Tensor | None
     period: Tensor | None
+    types: Any = None  # How each type of observation is localized, if placement has said.
 
+    @isolated
     def __init__(
         self,
         operator: nn.Module | None = None,
@@ -58,6 +63,7 @@ class ObservationModel(nn.Module):
     ) -> None:
         super().__init__()
         self.operator = checked_operator(operator)
+        check_afresh(self.operator)
         self.noise = named_noise(distribution, df)
         self.reads = reads
         self.positions = None if positions is None else checks.tensor("positions", positions)
@@ -73,20 +79,9 @@ class ObservationModel(nn.Module):
         self._footprints = FootprintCache()
         self._in_range: tuple[Tensor, int, int] | None = None
 
+    @isolated
     def forward(self, state: Tensor) -> Tensor:
-        return self._apply_operator(self.select(state))
-
-    def _apply_operator(self, components: Tensor) -> Tensor:
-        try:
-            output = self.operator(components)
-        except torch.OutOfMemoryError:
-            raise
-        except (RuntimeError, IndexError, TypeError, ValueError) as error:
-            raise InputError(
-                f"operator {operator_name(self.operator)} failed on a {components.dtype} input "
-                f"of shape {tuple(components.shape)}, as chosen by indices: {error}"
-            ) from error
-        return checked_output(self.operator, components, output)
+        return call_operator(self.operator, self.select(state))
 
     def select(self, state: Tensor) -> Tensor:
         """Return a copy of the components that the operator is given."""
@@ -102,6 +97,7 @@ class ObservationModel(nn.Module):
         self._check_range(indices, state.shape[-1])
         return indices.to(state.device)
 
+    @isolated
     def predict(self, ensemble: Tensor, y: Any = None, first_member: int = 0) -> Tensor:
         """Return H of every member, checked to be finite.
 
@@ -120,6 +116,7 @@ class ObservationModel(nn.Module):
             return predicted
         return on_one_branch(predicted, self.checked_values(y, predicted), self.period)
 
+    @isolated
     def sample(self, state: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Draw noisy observations of `(..., state)` states."""
         exact = self.predict(state)
@@ -136,6 +133,7 @@ class ObservationModel(nn.Module):
         assert self.std is not None
         return self.std
 
+    @isolated
     def with_std(self, std: Any) -> "ObservationModel":
         """Return this model with other noise levels. A NaN keeps that observation's own."""
         if self.covariance is not None:
@@ -173,7 +171,7 @@ class ObservationModel(nn.Module):
             positions=self.positions,
             period=self.period,
         )
-        changed.noise = self.noise
+        changed.noise, changed.types = self.noise, self.types
         return changed
 
     def checked_values(self, y: Any, predicted: Tensor) -> Tensor:
@@ -190,6 +188,7 @@ class ObservationModel(nn.Module):
             raise InputError("y is infinite; mark a missing observation with NaN")
         return y
 
+    @isolated
     def likelihood(self, y: Tensor) -> Likelihood:
         """Return the likelihood of a `(p,)` vector in which NaN means missing."""
         present = y == y
@@ -206,11 +205,12 @@ class ObservationModel(nn.Module):
         period = None if self.period is None else self.period.to(y.device)
         return Likelihood(self.operator, self.noise, y.nan_to_num(0.0), present, whitener, period)
 
+    @isolated
     def footprint(self, ensemble: Tensor) -> Footprint:
         """Return which components each observation reads: one object, until the network changes."""
         positions = None if self.positions is None else checks.tensor("positions", self.positions)
         network = self.operator, self.components(ensemble), self.reads, positions
-        return self._footprints.get(*network, ensemble, self._apply_operator)
+        return self._footprints.get(*network, ensemble, partial(call_operator, self.operator))
 
     def _check_range(self, indices: Tensor, dim: int) -> None:
         # Reading a GPU's tensor makes it wait, so there an untouched one is checked once.

@@ -1,8 +1,8 @@
 """A simulated truth and its observations."""
 
-import copy
 import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -11,11 +11,13 @@ from torch import Tensor, nn
 
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.cycle.validation import WORKING_COPIES
-from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.dynamics.base import Dynamics, forecast_with
 from ensf_lr.errors import DivergenceError, InputError
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import checks, memory
-from ensf_lr.runtime.randomness import normal_like, stream
+from ensf_lr.runtime import boundary, checks, memory
+from ensf_lr.runtime.compiler import compilation
+from ensf_lr.runtime.isolation import isolated
+from ensf_lr.runtime.randomness import global_stream, keeping_global_state, normal_like, stream
 from ensf_lr.runtime.shard import WHOLE, Shard
 from ensf_lr.twin.network import RandomNetwork
 from ensf_lr.twin.starts import ClimatologyStart, GaussianStart
@@ -53,6 +55,7 @@ class TwinExperiment:
         times: The time of each cycle.
     """
 
+    @isolated
     def __init__(
         self,
         model: nn.Module,
@@ -84,14 +87,15 @@ class TwinExperiment:
         step = checks.number("interval", interval, above=0) / substeps
         self.times = [(k + first) * step for k in range(stops)]
         self._observed = range(first * (substeps - 1), stops, substeps)
-        self.model = _truth_model(model, dynamics, device)
-        for stepped in (model, self.model):
-            if isinstance(stepped, Dynamics):
-                stepped.check_times([0.0, *self.times])
-        self.observe = in_float64(observe, device)
         whole = not checks.flag("own_members", own_members)
         device = torch.device(device)
         self.ensemble = empty_ensemble(model, members, dim, dtype, device, shard, whole)
+        dim = self.ensemble.shape[1]
+        self.model = _truth_model(model, dynamics, device, dim)
+        for stepped in (model, self.model):
+            if isinstance(stepped, Dynamics):
+                stepped.check_times([0.0, *self.times])
+        self.observe = in_float64(observe, device, dim)
         self.observe.components(self.ensemble)
         if checks.flag("redraw", redraw) and share is None:
             raise InputError("redraw needs a share of the points to draw")
@@ -106,6 +110,7 @@ class TwinExperiment:
         if whole:
             self.ensemble = shard.from_first(lambda: drawn, drawn)
 
+    @isolated
     def simulate(self) -> tuple[Tensor, Tensor]:
         """Return the `(cycles, p)` observations and the `(cycles, state)` truth.
 
@@ -152,23 +157,33 @@ class TwinExperiment:
 
     def shared(self, rows: Iterator[Tensor], first: int) -> Iterator[Tensor]:
         """Yield rank 0's `rows` on every rank."""
-        with torch.no_grad():
+        with torch.no_grad(), keeping_global_state():
             like = torch.cat([self._truth, self.observe(self._truth[None])[0]])
         for _ in range(first, len(self.times)):
             yield self.shard.from_first(lambda: next(rows).to(like.device), like)
 
 
-def in_float64(module: M, device: torch.device | str) -> M:
-    return copy.deepcopy(module).to(device, torch.float64)
+def in_float64(module: M, device: torch.device | str, dim: int | None = None) -> M:
+    """Return a copy of a model or an observation model, in double precision if it can be."""
+
+    def trial(copy: nn.Module) -> None:
+        size = dim or getattr(copy, "dim", None) or 1
+        state = torch.ones(2, size, dtype=torch.float64, device=device)
+        if isinstance(copy, ObservationModel):
+            copy(state)
+        else:
+            with compilation(False), suppress(DivergenceError):
+                forecast_with(copy, state, 0.0, getattr(copy, "dt", 1.0), None)
+
+    return boundary.in_float64(module, device, trial)
 
 
-def _truth_model(model: nn.Module, dynamics: Any, device: torch.device | str) -> nn.Module:
+def _truth_model(model: nn.Module, dynamics: Any, device: torch.device, dim: int) -> nn.Module:
     if not isinstance(dynamics, nn.Module):
-        return with_constants(in_float64(model, device), {} if dynamics is None else dynamics)
-    own, other = (getattr(each, "dim", None) for each in (dynamics, model))
-    if None not in (own, other) and own != other:
-        raise InputError(f"dynamics gives the truth {own} components, but the model has {other}")
-    return in_float64(dynamics, device)
+        return with_constants(in_float64(model, device, dim), {} if dynamics is None else dynamics)
+    if (own := getattr(dynamics, "dim", None)) not in (None, dim):
+        raise InputError(f"dynamics gives the truth {own} components, but the model has {dim}")
+    return in_float64(dynamics, device, dim)
 
 
 def empty_ensemble(
@@ -200,14 +215,15 @@ def draw_start(
 ) -> Tensor:
     """Fill `ensemble` with the members of `shard`, and return the truth."""
     try:
-        if shard.ranks == 1:
-            truth = start.draw(model, ensemble, seed)
-        elif "shard" in inspect.signature(start.draw).parameters:
-            truth = start.draw(model, ensemble, seed, shard=shard)
-        else:  # A user's start that draws all members or none.
-            whole = ensemble.new_empty(shard.count(ensemble), ensemble.shape[1])
-            truth = start.draw(model, whole, seed)
-            ensemble.copy_(whole[shard.take(len(whole))])
+        with global_stream(stream(seed, "truth", ensemble.device), 0):
+            if shard.ranks == 1:
+                truth = start.draw(model, ensemble, seed)
+            elif "shard" in inspect.signature(start.draw).parameters:
+                truth = start.draw(model, ensemble, seed, shard=shard)
+            else:  # A user's start that draws all members or none.
+                whole = ensemble.new_empty(shard.count(ensemble), ensemble.shape[1])
+                truth = start.draw(model, whole, seed)
+                ensemble.copy_(whole[shard.take(len(whole))])
         if shard.any(not (checks.all_finite(truth) and checks.all_finite(ensemble))):
             raise DivergenceError("the state is not finite")
     except DivergenceError as error:

@@ -1,6 +1,7 @@
 """The run that stands for the truth."""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,8 +10,8 @@ from torch import Tensor, nn
 from ensf_lr.dynamics.base import forecast_with
 from ensf_lr.errors import DivergenceError, InputError
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import checks
-from ensf_lr.runtime.randomness import stream
+from ensf_lr.runtime import boundary, checks
+from ensf_lr.runtime.randomness import global_stream, stream
 from ensf_lr.twin.starts import truth_compilation
 
 
@@ -32,8 +33,10 @@ def history(
     truth, now = start[None], 0.0
     model_noise = stream(seed, "truth noise", truth.device)
     observation_noise = stream(seed, "observations", truth.device)
+    packaged = boundary.all_packaged(model, observe)
     for cycle, time in enumerate(times):
-        with torch.no_grad(), truth_compilation(len(times)):
+        seeded = nullcontext() if packaged else global_stream(model_noise, cycle)
+        with torch.no_grad(), truth_compilation(len(times)), seeded:
             try:
                 if time > now:
                     truth, now = forecast_with(model, truth, now, time, model_noise), time

@@ -114,8 +114,7 @@ class SQG(Dynamics):
         self, state: Tensor, t0: float, h: float, steps: int, generator: torch.Generator | None
     ) -> Tensor:
         equation = Equation.of(self.size, state, **self._constants())
-        uninterrupted = self.noise_std is None and type(self).constrain is Dynamics.constrain
-        stride = steps if uninterrupted else 1
+        stride = self._steps_at_once(steps)
         for _ in range(0, steps, stride):
             state = equation.advance(state.unflatten(1, (2, self.size, self.size)), h, stride)
             state = state.flatten(1)

@@ -36,8 +36,7 @@ class NativeRK4:
             return None
         constants = constants.to(state).contiguous()
         given = *state.shape, constants, *constants.expand_as(state).stride(), h
-        unconstrained = getattr(model.constrain, "__func__", None) is Dynamics.constrain
-        stride = steps if model.noise_std is None and unconstrained else 1
+        stride = model._steps_at_once(steps)
         for _ in range(0, steps, stride):
             stepped = state.new_empty(state.shape)
             library.call(

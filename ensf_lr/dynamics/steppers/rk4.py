@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from ensf_lr.dynamics.base import Dynamics, checked_state
-from ensf_lr.runtime import memory
+from ensf_lr.dynamics.base import Dynamics, call_method, is_packaged_method
+from ensf_lr.runtime import boundary, memory
 from ensf_lr.runtime.compiler import LOOPS_COMPILE, Kernel, needs_graph
+from ensf_lr.runtime.randomness import keeping_global_state
 
 _OPERATIONS_PER_STEP = 45
 _ARRAYS_PER_STEP = 6  # a group on its way in and out, its state and three stages
@@ -20,6 +21,12 @@ class Differential(Dynamics):
     def tendency(self, t: Tensor, state: Tensor) -> Tensor:
         """Return dx/dt for a `(members, state)` tensor at the scalar time `t`."""
         raise NotImplementedError(f"{type(self).__name__} must define tendency(t, state)")
+
+    def _slope(self, t: Tensor, state: Tensor) -> Tensor:
+        """`tendency`, through the boundary if it is a user's."""
+        if is_packaged_method(self, "tendency"):
+            return self.tendency(t, state)
+        return call_method(self, "tendency", lambda x, t: self.tendency(t, x), state, t)
 
 
 def advance(
@@ -74,6 +81,9 @@ def _advance_group(
     # Tensors, because the compiler would bake Python numbers into the kernel.
     t = torch.scalar_tensor(t0, dtype=torch.float64, device=state.device)
     length = torch.scalar_tensor(h, dtype=state.dtype, device=state.device)
+    if compiled and not boundary.all_packaged(model) and boundary.awaits_checks(model):
+        with keeping_global_state():
+            model._slope(t, state)
     name = type(model).__name__
     variant = (type(model), state.shape, state.dtype, state.device, model.noise_std is None)
     if compiled and LOOPS_COMPILE and state.is_cpu and model.noise_std is None and steps > 1:
@@ -95,13 +105,13 @@ def _step(
 ) -> tuple[Tensor, Tensor]:
     half = h / 2
     middle, end = t + half, t + h
-    k1 = checked_state(model, "tendency", model.tendency(t, state), state)
+    k1 = model._slope(t, state)
     second = torch.addcmul(state, k1, half)
-    third = torch.addcmul(state, model.tendency(middle, second), half)
-    fourth = torch.addcmul(state, model.tendency(middle, third), h)
+    third = torch.addcmul(state, model._slope(middle, second), half)
+    fourth = torch.addcmul(state, model._slope(middle, third), h)
     # h (k1 + 2 k2 + 2 k3) / 2, from the stages, so that a compiled step need not store any slope.
     moved = torch.add(second - state, third - state, alpha=2) + (fourth - state)
-    stepped = torch.add(state, torch.addcmul(moved, model.tendency(end, fourth), half), alpha=1 / 3)
+    stepped = torch.add(state, torch.addcmul(moved, model._slope(end, fourth), half), alpha=1 / 3)
     return model._end_step(stepped.to(state.dtype), noise), end
 
 
