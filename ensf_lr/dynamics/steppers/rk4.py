@@ -40,7 +40,7 @@ def advance(
     """Take all steps with a few members at a time, whose stages then stay in cache."""
     compiled = (
         model.traceable
-        and _compiled_step.pays(steps * _OPERATIONS_PER_STEP, state.numel())
+        and _compiled_step.pays(steps * _OPERATIONS_PER_STEP, state)
         and not needs_graph(state, model)
     )
     groups = _groups(state)
