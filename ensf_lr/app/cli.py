@@ -10,20 +10,24 @@ from typing import Any
 import hydra
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from ensf_lr.app.commands.report import full_report
 from ensf_lr.app.commands.summarize import load_for_summary, summarize_command, summarize_sweep
 from ensf_lr.app.config import CONF, explain, opened
 from ensf_lr.app.interruptions import JobFailed
+from ensf_lr.app.job import Job
 from ensf_lr.app.resolvers import register_resolvers
 from ensf_lr.app.resources import check_not_sharded
-from ensf_lr.app.sweep import dispatch, plan
-from ensf_lr.app.sweep.nursery import close_nursery
-from ensf_lr.app.sweep.pool import run_jobs
+from ensf_lr.app.startup import importing
+from ensf_lr.app.sweep import plan, pool
+from ensf_lr.app.sweep.processes import stop_server
 from ensf_lr.errors import InputError, naming_config_keys
 
 _FORESEEN = (InputError, HydraException, OmegaConfBaseException, YAMLError, OSError)
@@ -45,7 +49,7 @@ class NoteSweepFolder(Callback):
         _sweeps.append((config, Path(config.hydra.sweep.dir).absolute()))
         if plan.is_plain(config):
             raise _PlainSweep(GlobalHydra.instance().config_loader())
-        close_nursery()  # Hydra's launcher may change the jobs' environment, or their machine.
+        stop_server()  # Hydra's launcher may change the jobs' environment, or their machine.
 
 
 @naming_config_keys()
@@ -56,9 +60,9 @@ def run_command(arguments: list[str]) -> int:
         if arguments[:1] == ["summarize"]:
             summarize_command(arguments[1:])
         elif primary == "analyse":
-            from ensf_lr.app.commands.analyse import task
+            from ensf_lr.app.commands.analyse import task as analyse
 
-            _run_hydra(primary, task, arguments[1:])
+            _run_hydra(primary, analyse, arguments[1:])
         else:
             _run_or_sweep(arguments)
     except JobFailed as error:
@@ -75,11 +79,28 @@ def run_command(arguments: list[str]) -> int:
     return 1
 
 
+def task(composed: DictConfig) -> float | list[float] | None:
+    """Run one job for Hydra. In a sweep, return its `objective` to the sweeper."""
+    settings = HydraConfig.get()
+    job = Job.composed(composed, settings)
+    if settings.mode == RunMode.MULTIRUN:
+        check_not_sharded()
+        metrics = pool.run_launched(job, settings.launcher, Path(job.cwd, settings.sweep.dir))
+        scores = list(job.objectives(metrics).values())
+        return scores if isinstance(job.config["objective"], list) else scores[0]
+    with importing():
+        from ensf_lr.app.commands.run import execute  # Late, because it imports torch.
+
+    if (ended := execute(job)) is not None:
+        print(full_report(ended, job.folder))
+    return None
+
+
 def _run_or_sweep(arguments: list[str]) -> None:
     plain = None
     try:
         try:
-            _run_hydra("config", dispatch.task, arguments)
+            _run_hydra("config", task, arguments)
         except _PlainSweep as sweep:
             plain = sweep
         if plain is not None:
@@ -87,14 +108,14 @@ def _run_or_sweep(arguments: list[str]) -> None:
             master, folder = _sweeps[-1]
             jobs = plan.plan_jobs(master, plain.loader)
             plan.save_plan(master, folder)
-            run_jobs(jobs, master.hydra.launcher, folder, meanwhile=load_for_summary)
+            pool.run_jobs(jobs, master.hydra.launcher, folder, meanwhile=load_for_summary)
     finally:
-        close_nursery()
+        stop_server()
         if _sweeps:
             summarize_sweep(_sweeps.pop()[1])
 
 
-def _run_hydra(primary: str, task: Callable[[DictConfig], None], arguments: list[str]) -> None:
+def _run_hydra(primary: str, task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     register_resolvers()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves errors to us.
     sys.argv[1:] = _overrides_last([opened(argument) for argument in arguments])

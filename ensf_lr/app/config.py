@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -71,6 +72,14 @@ def _check_section(section: Any, known: dict[str, Any], prefix: str) -> None:
             raise InputError(f"key {prefix}{key} is missing")
         if isinstance(default, dict) and default:
             _check_section(section[key], default, f"{prefix}{key}.")
+
+
+def check_objective(objective: Any) -> None:
+    names, known = objective if isinstance(objective, list) else [objective], (*SCORES, "seconds")
+    if objective is not None and not (names and all(name in known for name in names)):
+        raise InputError(
+            f"objective must be one of {', '.join(known)}, or a list of them; got {objective!r}"
+        )
 
 
 def unknown_key(prefix: str, key: Any, known: Collection[str]) -> InputError:

@@ -1,6 +1,7 @@
 """One run, described in plain values so that it can go to another process."""
 
 import glob
+import math
 import os
 import sys
 from collections.abc import Collection, Iterator
@@ -9,6 +10,9 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
+from ensf_lr.app.config import check_keys, check_not_shadowed, check_objective, with_optional_keys
+from ensf_lr.app.interruptions import JobFailed
+from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.runtime.devices import SMALL_ENSEMBLE
 from ensf_lr.store.identity import digest_of
 
@@ -26,6 +30,7 @@ class Job:
         cwd: Where the user gave the command. Their modules and relative paths start here.
         overridden: The keys set on the command line.
         device, threads: What a launcher has allotted, in place of the config's and the default.
+        reserves_gpu: The launcher has asked its scheduler for a GPU.
         draw_overview: False if a sweep leaves this job's figure to `summarize --overviews`.
     """
 
@@ -35,8 +40,47 @@ class Job:
     overridden: list[str]
     device: str | None = None
     threads: int | None = None
+    reserves_gpu: bool = False
     show_progress: bool = True
     draw_overview: bool = True
+
+    @classmethod
+    def composed(cls, composed: Any, hydra: Any) -> "Job":
+        """Check the config that Hydra has composed for a run, and take its folders from `hydra`."""
+        from omegaconf import OmegaConf  # Late: a sweep's workers do without it.
+
+        sections = {str(key): composed[key] for key in composed if key != "hydra"}
+        for key, node in sections.items():
+            if OmegaConf.is_config(node):
+                sections[key] = OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+        config = with_optional_keys(sections)
+        check_keys(config)
+        check_objective(config["objective"])
+        choices, sources = dict(hydra.runtime.choices), hydra.runtime.config_sources
+        check_not_shadowed(choices, [Path(s.path) for s in sources if s.schema == "file"])
+        overridden = [override.lstrip("+~").split("=")[0] for override in hydra.overrides.task]
+        option = config["filter"].get("_target_") if "filter._target_" in overridden else None
+        config["names"] = {
+            "experiment": choices.get("experiment"),
+            "filter": option or choices.get("filter"),
+        }
+        return cls(config, hydra.runtime.output_dir, hydra.runtime.cwd, overridden)
+
+    def objectives(self, metrics: dict[str, Any]) -> dict[str, float]:
+        """Return the scores that `objective` names. A run that diverged has the worst: infinity."""
+        asked = self.config["objective"]
+        default = "forecast_rmse" if metrics["rmse"] is None else "rmse"
+        names = asked if isinstance(asked, list) else [asked or default]
+        missing = [name for name in names if metrics[name] is None]
+        if asked and missing and metrics["status"] == "ok":
+            present = ", ".join(name for name in SCORES if metrics[name] is not None) or "no score"
+            raise JobFailed(f"objective is {missing[0]}, but this run has only {present}")
+        is_scored = metrics["status"] == "ok" and not missing
+        return {name: float(metrics[name]) if is_scored else math.inf for name in names}
+
+    def is_faster_on_cpu(self) -> bool:
+        """Return whether the device is left to us, and a GPU must lose."""
+        return self.config["device"] == "auto" and self.is_small() and self.is_packaged()
 
     def is_small(self) -> bool:
         """Return whether the job runs on one thread, so that several can run side by side.

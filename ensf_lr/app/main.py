@@ -1,13 +1,13 @@
 """The entry point: errors without tracebacks, and an exit code."""
 
+import gc
 import os
 import signal
 import sys
 
 from ensf_lr.app.console import prepare_console, print_remarks_if
 from ensf_lr.app.interruptions import Interrupted
-from ensf_lr.app.startup import importing, leave
-from ensf_lr.app.sweep.nursery import open_nursery
+from ensf_lr.app.startup import importing
 
 
 def main() -> None:
@@ -25,14 +25,16 @@ def main() -> None:
     sys.stdout.flush()
     if code and "RANK" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
         os._exit(code)  # A process group's teardown can wait for ever for a rank that is gone.
-    leave()
+    gc.freeze()  # The teardown would search all of torch's objects for garbage.
     if code:
         sys.exit(code)
 
 
 def _run_command(arguments: list[str]) -> int:
     if {"-m", "--multirun"} & set(arguments) and arguments[0] != "analyse":
-        open_nursery()  # It imports torch while this process composes the jobs.
+        from ensf_lr.app.sweep.processes import start_server
+
+        start_server()  # It imports torch while this process composes the jobs.
     with importing():
         from ensf_lr.app.cli import run_command
 

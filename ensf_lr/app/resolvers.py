@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+from pathlib import Path
+from typing import Any
 
 from omegaconf import OmegaConf
 
@@ -16,14 +18,20 @@ def register_resolvers() -> None:
     OmegaConf.register_new_resolver("ensf_lr.slots", count_slots, replace=True)
 
 
-def job_folder(overrides: str) -> str:
+def job_folder(overrides: str, _root_: Any = None) -> str:
     """Name a job's folder by its overrides, so that a longer sweep finds the jobs of a shorter one.
 
     >>> job_folder("filter=enkf,seed=3")
     'filter=enkf,seed=3'
     """
     overrides = re.sub(rf"\+\+(?={OPEN_KEY}=)", "", overrides)
-    name = re.sub(r"[^\w.,=+-]", "_", overrides, flags=re.ASCII)[:_LONGEST_NAME]
-    if name == overrides:
+    whole = re.sub(r"[^\w.,=+-]", "_", overrides, flags=re.ASCII)
+    if (name := whole[:_LONGEST_NAME]) == overrides:
         return name or "default"
-    return f"{name}-{hashlib.sha256(overrides.encode()).hexdigest()[:8]}"
+    digest = hashlib.sha256(overrides.encode()).hexdigest()[:8]
+    seed = re.search(r",seed=\d{1,40}\b", whole)
+    # An earlier release cut the seed off, and its jobs must still be found.
+    is_there = _root_ is not None and Path(_root_.hydra.sweep.dir, f"{name}-{digest}").exists()
+    if seed and seed.end() > _LONGEST_NAME and not is_there:
+        name = name[: _LONGEST_NAME - len(seed[0])] + seed[0]
+    return f"{name}-{digest}"

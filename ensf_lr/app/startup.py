@@ -14,8 +14,3 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def leave() -> None:
-    """Call before the process exits."""
-    gc.freeze()

@@ -43,7 +43,10 @@ class Setting:
 
     def interval(self, score: str) -> tuple[float, float, float] | None:
         """Return the mean over the finished seeds, and the ends of its 95% interval."""
-        return mean_and_interval(values) if (values := self._scores(score)) else None
+        if not (values := self._scores(score)):
+            return None
+        mean, low, high = mean_and_interval(values)
+        return mean, 0.0 if low < 0 else low, high  # No score is negative.
 
     def median(self, score: str) -> float | None:
         return statistics.median(values) if (values := self._scores(score)) else None

@@ -13,9 +13,9 @@ from ensf_lr.store.runs import LOST, Setting
 
 _COUNTS = {"finished": "ok", "lost": LOST, "diverged": "diverged", "failed": "failed"}
 _NOTES = {
-    LOST: "seeds that lost the truth, in the mean",
-    "diverged": "diverged seeds, not in the mean",
-    "failed": "failed seeds, not in the mean",
+    LOST: "lost the truth (included in the mean)",
+    "diverged": "diverged (left out of the mean)",
+    "failed": "failed (left out of the mean)",
 }
 
 
@@ -51,7 +51,7 @@ def summary_table(settings: list[Setting]) -> str:
     for setting in settings:
         name = " ".join(str(label) for label in setting.labels.values() if label is not None)
         lines += [
-            f"{name}: {note}: {seeds}"
+            f"{name}: seed{'s' * (' ' in seeds)} {seeds.replace(' ', ', ')} {note}"
             for status, note in _NOTES.items()
             if (seeds := setting.seeds(status))
         ]

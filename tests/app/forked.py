@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from subprocess import CompletedProcess
 
 _context = multiprocessing.get_context("forkserver")
-_SLOW = "app.commands.choose", "app.commands.run", "app.build.data", "plotting.overview"
+_SLOW = "app.cli", "app.commands.run", "formats", "plotting.overview"
 _context.set_forkserver_preload(["netCDF4", "xarray", *(f"ensf_lr.{name}" for name in _SLOW)])
 
 

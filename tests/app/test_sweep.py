@@ -44,7 +44,8 @@ def test_a_sweep_ends_with_a_table_and_figures_that_can_be_rebuilt(here):
     assert [(row["observation.std"], row["finished"]) for row in rows] == [("0.5", "3"), ("2", "3")]
     errors = [metrics(path)["rmse"] for path in folder.glob("*std=0.5*")]
     interval = float(rows[0]["rmse_ci_low"]), float(rows[0]["rmse_ci_high"])
-    assert interval == pytest.approx(stats.ttest_1samp(errors, 0).confidence_interval())
+    low, high = stats.ttest_1samp(errors, 0).confidence_interval()
+    assert interval == pytest.approx((max(low, 0), high))
     assert f"{float(rows[0]['rmse_mean']):.4g}" in done.stdout
     outputs = [
         folder / n for n in ("summary.csv", "rmse_curves.png", "rmse_vs_observation.std.png")
@@ -67,7 +68,7 @@ def test_a_failed_job_costs_no_other_its_result(here, launcher):
     assert "died with exit code 7" in done.stderr
     counts = [(r["finished"], r["diverged"], r["failed"]) for r in summary(here / "sweep")]
     assert counts == [("0", "0", "1"), ("0", "1", "0"), ("0", "0", "1"), ("1", "0", "0")]
-    assert "diverged seeds, not in the mean: 0" in done.stdout
+    assert "seed 0 diverged (left out of the mean)" in done.stdout
 
 
 def test_a_users_modules_and_configs_give_the_same_scores_under_every_launcher(here):

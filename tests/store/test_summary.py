@@ -28,7 +28,8 @@ def test_lost_seeds_are_counted_and_the_median_stands_beside_the_mean(tmp_path):
     header, values, *notes = summary_table(settings).splitlines()
     assert values[header.index("median") :].startswith("0.2 ")
     assert values[header.index("lost") :].startswith("1 ")
-    assert notes[0].endswith("lost the truth, in the mean: 2")
+    assert notes[0].endswith(": seed 2 lost the truth (included in the mean)")
+    assert float(row["rmse_ci_low"]) == 0  # Student's t gives -6.
 
 
 def test_an_offline_analysis_is_no_run(tmp_path):

@@ -17,9 +17,9 @@ def full_report(metrics: dict[str, Any], folder: str) -> str:
     return "\n".join(f"{name:<{width}}  {value}" for name, value in rows.items())
 
 
-def one_line(metrics: dict[str, Any]) -> str:
-    score = next((name for name in ("rmse", "forecast_rmse") if metrics[name] is not None), None)
-    return _status(metrics) + (f", {score} {metrics[score]:.4g}" if score else "")
+def one_line(metrics: dict[str, Any], scores: dict[str, float]) -> str:
+    found = [f"{name} {value:.4g}" for name, value in scores.items() if metrics[name] is not None]
+    return ", ".join([_status(metrics), *found])
 
 
 def _status(metrics: dict[str, Any]) -> str:

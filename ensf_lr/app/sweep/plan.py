@@ -18,7 +18,6 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf, flag_override
 
 from ensf_lr.app.job import Job
-from ensf_lr.app.sweep.dispatch import job_from
 
 
 def is_plain(master: DictConfig) -> bool:
@@ -95,4 +94,4 @@ def _job(config: DictConfig, number: int, overrides: list[Override]) -> Job:
     folder = os.path.normpath(Path(str(hydra.sweep.dir), str(hydra.sweep.subdir)).absolute())
     with flag_override(hydra, "readonly", False):
         hydra.runtime.output_dir = folder
-    return job_from(config, hydra)
+    return Job.composed(config, hydra)
