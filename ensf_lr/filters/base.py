@@ -22,6 +22,8 @@ from ensf_lr.observations.likelihood import Likelihood
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.noise import Gaussian
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.isolation import isolated
+from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import WHOLE, Shard
 
 
@@ -75,6 +77,8 @@ class Problem(NamedTuple):
             of `dim`. They include all that are read, and `observe` counts among them.
         wanted: The only components that step 2 will be asked for, if known. Step 1 may then skip
             the observations that cannot affect them.
+        anomaly_scales: Under `Hybrid`, the `(members, 1)` factors on each member's anomaly, which
+            perturbed observations must share.
     """
 
     ensemble: Tensor
@@ -93,6 +97,7 @@ class Problem(NamedTuple):
     columns: np.ndarray | None = None
     dim: int | None = None
     wanted: np.ndarray | None = None
+    anomaly_scales: Tensor | None = None
 
     @classmethod
     def of_columns(
@@ -202,6 +207,7 @@ class Filter(nn.Module):
         super().__init__()
         self._reaches = ReachCache()
 
+    @isolated
     def forward(
         self,
         ensemble: Tensor,
@@ -216,7 +222,8 @@ class Filter(nn.Module):
         if not isinstance(observe, ObservationModel):
             raise InputError(f"observe must be an ObservationModel, got {type(observe).__name__}")
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.differentiable):
-            predicted = observe.predict(ensemble, y)
+            with on_all_ranks(shard, ensemble.device):
+                predicted = observe.predict(ensemble, y)
             y = observe.checked_values(y, predicted)
             self.check(ensemble, observe, shard)
             self.check_members(ensemble)
