@@ -184,7 +184,7 @@ class Filter(nn.Module):
     A subclass defines `analyse`, or else `prepare`.
 
     Attributes:
-        two_step: Whether `prepare` needs only the columns that are read, and its result takes any
+        tileable: Whether `prepare` needs only the columns that are read, and its result takes any
             tile. Such a filter always sees all members, also on several ranks.
         peak_ensembles: About how many ensembles' worth of memory a cycle needs at its peak.
         shardable: Whether every statistic across members goes through `Problem.shard`.
@@ -195,7 +195,7 @@ class Filter(nn.Module):
             `Problem.likelihood` alone.
     """
 
-    two_step = False
+    tileable = False
     peak_ensembles = 10
     shardable = False
     differentiable = False
@@ -238,7 +238,7 @@ class Filter(nn.Module):
 
     def analyse(self, problem: Problem) -> Tensor:
         """Return the analysis ensemble, leaving the inputs as they are."""
-        if problem.shard.ranks > 1 and self.two_step:
+        if problem.shard.ranks > 1 and self.tileable:
             return _across_ranks(self, problem)
         return self.prepare(problem)(problem.tile)
 
@@ -271,7 +271,7 @@ class Filter(nn.Module):
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
         """Raise if this filter cannot work in this setting."""
         name = type(self).__name__
-        if shard.ranks > 1 and not (self.shardable or self.two_step):
+        if shard.ranks > 1 and not (self.shardable or self.tileable):
             raise cannot_shard(self)
         if self.gaussian_only and not isinstance(observe.noise, Gaussian):
             raise InputError(
@@ -298,7 +298,7 @@ class Wrapper(Filter):
         self.filter = filter
         self.differentiable = getattr(filter, "differentiable", True)
         self.smoothable = getattr(filter, "smoothable", False)
-        self.two_step = has_two_steps(filter) and type(self).prepare is not Filter.prepare
+        self.tileable = has_two_steps(filter) and type(self).prepare is not Filter.prepare
         self.peak_ensembles = getattr(filter, "peak_ensembles", Filter.peak_ensembles)
 
     def learnt(self) -> list[Tensor]:
@@ -352,7 +352,7 @@ def run_filter(method: nn.Module, problem: Problem) -> Tensor:
 
 def has_two_steps(method: nn.Module) -> bool:
     """Return whether a module that is called like a filter can analyse a state tile by tile."""
-    return isinstance(method, Filter) and method.two_step and _is_prepared(method)
+    return isinstance(method, Filter) and method.tileable and _is_prepared(method)
 
 
 def prepare_filter(method: nn.Module, problem: Problem) -> Update:
