@@ -11,6 +11,14 @@ def embedded(points: np.ndarray, sphere: bool) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
+def from_embedded(points: np.ndarray, sphere: bool) -> np.ndarray:
+    """Undo `embedded`, also for a mean of points, which lies inside the sphere."""
+    if not sphere:
+        return points
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)], axis=-1))
+
+
 def half_turn(degrees: np.ndarray) -> np.ndarray:
     """Fold angles into [−180, 180)."""
     return (degrees + 180) % 360 - 180

@@ -57,6 +57,7 @@ class Coordinates:
         self.period = [None if p is None else checks.number("period", p, above=0) for p in periods]
         if self.sphere and (self.period[0] is not None or self.period[1] not in (None, 360)):
             raise InputError("period must be None for latitude and longitude on the sphere")
+        self._own_axes = dimensions
         self.positions = self.checked(points)
         self._names: dict[str, tuple[int, ...]] = {}
         self._derived: list[Derived] = []
@@ -90,6 +91,7 @@ class Coordinates:
             list(derived.values()),
             made._plain[: 2 if sphere else own_axes],
         )
+        made._own_axes = own_axes
         return made._with(stacks)
 
     def _on_the_globe(self, lat_lon: Derived) -> "Coordinates":
@@ -179,6 +181,9 @@ class Coordinates:
     def checked(self, positions: Any) -> np.ndarray:
         """Return `(·, dimensions)` points of this space, with periodic dimensions folded."""
         points = _as_points(positions)
+        if points.shape[1] == self._own_axes < len(self.axes):  # No depth, height or pressure.
+            rest = len(self.axes) - self._own_axes
+            points = np.pad(points, ((0, 0), (0, rest)), constant_values=np.nan)
         if points.shape[1] != len(self.axes):
             raise InputError(
                 f"positions must have one column for each of {', '.join(self.axes)}; "

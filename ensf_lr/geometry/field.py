@@ -10,6 +10,7 @@ import numpy as np
 
 from ensf_lr.geometry.axes import Corners, Locator, product
 from ensf_lr.geometry.stack import places_among
+from ensf_lr.geometry.vertical import Levels
 
 # Less weight than this on the open corners is rounding: the point is on a masked cell.
 _NO_WEIGHT = 1e-6
@@ -23,6 +24,12 @@ class Field:
         locators: Between them they cover every dimension that is longer than 1.
         coords: For each coordinate variable, its dimensions, values and attributes.
         cells: The flat indices of the cells that are not masked, or None if none is.
+        mask: What masks them, in words.
+        masks_values: Whether a masked cell may hold a value, as land that is written as 0 does.
+        plane: The horizontal grid, in words.
+        level_dim: The dimension of the levels, if there is one.
+        levels: The cells' depth, height or pressure, by those names, as far as they are known.
+        obstacle: Why the file's own formula for the levels could not be used.
     """
 
     name: str
@@ -32,6 +39,21 @@ class Field:
     coords: Mapping[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]
     attrs: dict[str, Any] = field(default_factory=dict)
     cells: np.ndarray | None = None
+    mask: str | None = None
+    masks_values: bool = False
+    plane: str = ""
+    level_dim: str | None = None
+    levels: dict[str, Levels] = field(default_factory=dict)
+    obstacle: str | None = None
+
+    @property
+    def verticals(self) -> set[str]:
+        """Which of depth, height and pressure the levels have."""
+        return set(self.levels) if self.level_dim else set()
+
+    @property
+    def level_axis(self) -> Locator | None:
+        return next((each for each in self.locators if each.dims == (self.level_dim,)), None)
 
     @property
     def size(self) -> int:
@@ -51,6 +73,24 @@ class Field:
     def fixed(self) -> dict[str, float]:
         """The directions along which there is one node, which a point therefore need not state."""
         return {name: float(x.item()) for name, x in self.along.items() if x.size == 1}
+
+    def describe(self) -> str:
+        """Return the name, the unit, the grid, the vertical coordinate and the mask in one line."""
+        sizes = zip(self.dims, self.shape, strict=True)
+        shape = " × ".join(f"{size} {dim}" for dim, size in sizes if size > 1) or "one value"
+        places = [f"{name} from {levels.source}" for name, levels in self.levels.items()]
+        vertical = ", ".join(places) or "no depth, height or pressure"
+        if self.obstacle:
+            vertical += f" ({self.obstacle})"
+        if self.level_dim:
+            vertical = f"levels {self.level_dim}, with {vertical}"
+        cells = math.prod(self.shape)
+        mask = f"{cells - self.size:,} of {cells:,} cells masked by {self.mask}"
+        return (
+            f"{self.name} [{self.attrs.get('units') or 'no unit'}]: {shape}"
+            f"{f' on {self.plane}' if self.plane else ''}; {vertical}; "
+            f"{mask if self.mask else 'no mask'}"
+        )
 
     def packed(self, values: np.ndarray) -> np.ndarray:
         """Turn `(…, *shape)` values into `(…, size)`."""
@@ -84,23 +124,68 @@ class Field:
         return places_among(self.cells, flat)
 
     def interpolate(
+        self, points: Mapping[str, np.ndarray], count: int, by: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `(count, k)` flat cells and weights, and which points are within the outline.
+
+        A masked corner's weight goes to the other corners of its level. If a level that is needed
+        has none left, all weights are zero.
+
+        Args:
+            by: The one of `levels` that `points` has in place of the levels' own direction.
+        """
+        cells, shares = self._around(points, count)
+        buried: Any = False
+        if (axis := self.level_axis) is None:
+            levels, along = np.zeros((1, 1, 1), dtype=int), np.ones((1, 1, 1))
+        elif by is None:
+            (levels,), along = axis.corners(points[axis.directions[0]])
+            levels, along = levels[:, None], along[:, None]
+        else:
+            number = self.dims.index(axis.dims[0])
+            levels, along, buried = self.levels[by].bracket(points[by], number, cells, shares)
+        flat, is_open = self._cells_at(count, cells, levels)
+        weights = shares[..., None] * along
+        inside = weights.any((1, 2)) | (shares.any(1) & buried)
+        if along.shape[1] > 1:  # Each column has its own levels, and counts whole or not at all.
+            weights *= (is_open | (along == 0)).all(2, keepdims=True)
+            weights = _normalized(weights, (1, 2))
+        else:
+            weights = _normalized(shares[..., None] * is_open, (1,)) * along
+            weights *= weights.sum((1, 2), keepdims=True) > 1 - _NO_WEIGHT
+        width = math.prod(flat.shape[1:])
+        return flat.reshape(count, width), weights.reshape(count, width), inside
+
+    def interpolate_column(
         self, points: Mapping[str, np.ndarray], count: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return `(count, k)` columns and weights, and which points are within the grid's outline.
+        """The same for every level, as `(count, levels, k)`."""
+        cells, shares = self._around(points, count)
+        depth = self.shape[self.dims.index(self.level_dim)] if self.level_dim else 1
+        flat, is_open = self._cells_at(count, cells, np.arange(depth))
+        weights = _normalized(shares[..., None] * is_open, (1,))
+        return flat.swapaxes(1, 2), weights.swapaxes(1, 2), shares.any(1)
 
-        A masked corner's weight goes to the others. With no corner left, the weights are zero.
-        """
-        parts = [each.corners(*(points[d] for d in each.directions)) for each in self.locators]
+    def _around(
+        self, points: Mapping[str, np.ndarray], count: int
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return the `(count, k)` columns around points: each dimension's index, and weights."""
+        across = [each for each in self.locators if each is not self.level_axis]
+        parts = [each.corners(*(points[d] for d in each.directions)) for each in across]
         indices, weights = reduce(product, parts) if parts else Corners((), np.ones((count, 1)))
-        inside, flat = (
-            np.count_nonzero(weights, axis=1) > 0,
-            np.zeros(weights.shape, dtype=np.int64),
-        )
-        dims = [dim for locator in self.locators for dim in locator.dims]
-        for dim, index in zip(dims, indices, strict=True):
-            if dim in self.dims:
-                flat += index * math.prod(self.shape[self.dims.index(dim) + 1 :])
-        columns, is_open = self.columns_of(flat)
-        weights = weights * is_open
-        total = weights.sum(1, keepdims=True)
-        return columns, weights / np.where(total > _NO_WEIGHT, total, np.inf), inside
+        found = dict(zip((dim for each in across for dim in each.dims), indices, strict=True))
+        return [found.get(dim, np.zeros(weights.shape, dtype=int)) for dim in self.dims], weights
+
+    def _cells_at(
+        self, count: int, cells: list[np.ndarray], levels: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the `(count, k, levels)` flat cells of some columns, and which are open."""
+        flat = np.zeros((count, 1, 1), dtype=np.int64)
+        for dim, size, index in zip(self.dims, self.shape, cells, strict=True):
+            flat = flat * size + index[..., None] + (levels if dim == self.level_dim else 0)
+        return flat, self.columns_of(flat)[1]
+
+
+def _normalized(weights: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    total = weights.sum(axes, keepdims=True)
+    return weights / np.where(total > _NO_WEIGHT, total, np.inf)

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +13,20 @@ from torch import Tensor, nn
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.axes import Axis
 from ensf_lr.geometry.coordinates import Coordinates
-from ensf_lr.geometry.discovery import Survey, find_member_dim, find_variables
+from ensf_lr.geometry.discovery import add_flat_levels, find_fields, find_member_dim, find_variables
 from ensf_lr.geometry.field import Field
+from ensf_lr.geometry.masks import mask_fields
+from ensf_lr.geometry.source import Source
 from ensf_lr.geometry.space import Space
 from ensf_lr.geometry.stack import Stack
-from ensf_lr.geometry.stencils import Stencils, stencils_of
-from ensf_lr.geometry.template import Template, as_dataset, is_masked, member_blocks
+from ensf_lr.geometry.stencils import Stencils, cell_positions, stencils_of
+from ensf_lr.geometry.template import Template, as_dataset, checked_cells, raw_blocks
+from ensf_lr.geometry.vertical import UNITS
 from ensf_lr.geometry.vocabulary import VERTICAL
+from ensf_lr.observations.located import reduces_last_axis
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.isolation import isolated
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +37,8 @@ _NOISE = ("std", "covariance", "distribution", "df", "period")
 class Grid:
     """The variables of a dataset, laid end to end without their masked cells.
 
-    Each variable lies on its own axes, on 2-D latitudes and longitudes, or on a list of points.
+    Each variable lies on its own axes, on 2-D latitudes and longitudes, on a map projection, on a
+    mesh, or on a list of points. Its levels may follow the terrain.
 
     Args:
         dataset: An ensemble, with NaN where it is masked.
@@ -40,11 +46,17 @@ class Grid:
             one named `member`, `ensemble`, `realization` or the like.
         variables: The names of the variables. Default: all of real numbers with that dimension.
         period: The lengths of periodic axes by name. Longitude needs none.
+        mask: A variable that is nonzero in open cells; "zeros", for cells that are 0 in all
+            members; False, for none; or a mapping from variables to one of those. Default: the
+            masks that CF and common models name. A cell that any member lacks is always masked.
+        vertical: A variable that gives each cell's depth, height or pressure, where no convention
+            does; a list of such; or a mapping such as `{"depth": "z_rho"}`.
 
     Attributes:
         variables: The names, in the order of the state.
         size: The number of components of the state.
         axes: The names of the directions: the columns of `coordinates`.
+        averaged: The variables whose ensemble mean places or masks the cells, such as sea level.
 
     >>> grid = Grid.regular("u", {"x": [0, 10, 20]}, period={"x": 30})
     >>> grid.observe("u", x=[5, 25], std=1)(torch.tensor([1.0, 2.0, 4.0]))
@@ -58,23 +70,21 @@ class Grid:
         variables: Sequence[str] | None = None,
         *,
         period: Mapping[str, float] | None = None,
+        mask: str | bool | Mapping[str, str | bool | None] | None = None,
+        vertical: str | Sequence[str] | Mapping[str, str] | None = None,
     ) -> None:
         dataset = as_dataset(dataset)
         along = find_member_dim(dataset, member_dim)
         names = find_variables(dataset, along, variables)
-        first = dataset if along is None else dataset.isel({along: 0}, drop=True)
-        space = Space(period)
-        survey = Survey(first, names, space)
-        fields = [survey.field(name) for name in names]
+        source, space = Source(dataset, along), Space(period)
+        fields = find_fields(source, names, space, vertical)
+        mask_fields(fields, source, dataset, along, mask)
         for field in fields:
-            masked = is_masked(first[field.name].to_numpy())
-            field.cells = np.flatnonzero(~masked) if masked.any() else None
-            for name, nodes in field.nodes().items():
-                if not np.isfinite(field.packed(nodes)).all():
+            for name, nodes in field.sparse_nodes.items():
+                if field.packed(np.broadcast_to(~np.isfinite(nodes), field.shape)).any():
                     raise InputError(f"{field.name} has a value where its {name} is missing")
-            for _ in member_blocks(field, dataset, along):
-                pass  # It raises if the members differ in grid or mask.
-        self._assemble(fields, space, Template(dataset, names, along))
+        self._assemble(fields, space, Template(dataset, fields, along))
+        self.averaged = tuple(source.averaged)
 
     @classmethod
     def regular(
@@ -98,12 +108,17 @@ class Grid:
             lines.append(Axis.along(dim, direction, values))
             coords[dim] = ((dim,), values, attrs[dim])
         shape = tuple(len(line.values) for line in lines)
+        field = Field(name, tuple(axes), shape, lines, coords, attrs[name])
+        kinds = {line.dims[0]: space.directions[line.directions[0]].kind for line in lines}
+        field.level_dim = next((dim for dim, kind in kinds.items() if kind in VERTICAL), None)
+        add_flat_levels(field, space)
         grid = cls.__new__(cls)
-        grid._assemble([Field(name, tuple(axes), shape, lines, coords, attrs[name])], space, None)
+        grid._assemble([field], space, None)
+        grid.averaged = ()
         return grid
 
     def _assemble(self, fields: list[Field], space: Space, template: Template | None) -> None:
-        space.finish()
+        space.finish({quantity for field in fields for quantity in field.verticals})
         self.fields = {field.name: field for field in fields}
         self.space, self._template = space, template
         self.variables, self.axes = tuple(self.fields), tuple(space.directions)
@@ -116,6 +131,10 @@ class Grid:
     def __repr__(self) -> str:
         parts = (f"{name}({', '.join(field.dims)})" for name, field in self.fields.items())
         return f"Grid({', '.join(parts)}; {self.size} components)"
+
+    def describe(self) -> str:
+        """Return a line for each variable, with its unit, grid, vertical coordinate and mask."""
+        return "\n".join(field.describe() for field in self.fields.values())
 
     def columns(self, variable: str) -> slice:
         """Return the part of the state that holds a variable."""
@@ -136,23 +155,33 @@ class Grid:
             periods,
             self.axes,
             sphere=self.space.sphere,
-            own_axes=len(self.axes),
+            own_axes=self.space.own_axes,
             aliases=self.space.aliases,
-            derived={},
+            derived=self.space.derived(),
         )
+
+    @cached_property
+    def coordinates_in_km(self) -> Coordinates:
+        """`coordinates`, but with horizontal distances in km also on projected or rotated axes."""
+        if (projection := self.space.projection) is None or self.space.sphere:
+            return self.coordinates
+        axes = self.axes.index("x"), self.axes.index("y")
+        return self.coordinates._on_the_globe(partial(projection.to_globe, *axes))
 
     def _stack(self, field: Field) -> Stack:
         horizontal, vertical = {}, {}
-        known = self.space.completed(field.sparse_nodes)
+        known = cell_positions(field, self.space)
         for axis, (name, direction) in enumerate(self.space.directions.items()):
             if name in known:
                 values = np.atleast_1d(known[name])
                 if direction.period is not None:
                     values = values % direction.period % direction.period
-                (vertical if direction.kind in VERTICAL else horizontal)[axis] = values
+                is_level = field.level_axis is not None and name in field.level_axis.directions
+                (vertical if is_level or direction.kind in VERTICAL else horizontal)[axis] = values
         start, shape = self._starts[field.name], field.shape or (1,)
         return Stack(start, shape, len(self.axes), horizontal, vertical, field.cells)
 
+    @isolated
     def pack(
         self, dataset: "xr.Dataset | xr.DataArray", dtype: torch.dtype | None = None
     ) -> Tensor:
@@ -170,12 +199,15 @@ class Grid:
             dtype = torch.float32 if narrow else torch.float64
         state = checks.state("dtype", torch.empty(members or 1, self.size, dtype=dtype))
         for name, field in self.fields.items():
-            for rows, block in member_blocks(field, dataset, along if members else None):
-                state.numpy()[rows, self.columns(name)] = block
+            for rows, block in raw_blocks(field, dataset, along if members else None):
+                whose = [f"member {k}" if members else "this state" for k in range(members or 1)]
+                state.numpy()[rows, self.columns(name)] = checked_cells(field, block, whose[rows])
         return state if members else state[0]
 
     def unpack(self, values: Any, dims: Sequence[str] | None = None) -> "xr.Dataset":
-        """Return `(…, state)` values as a dataset like the grid's own, with NaN where masked.
+        """Return `(…, state)` values as a dataset like the grid's own.
+
+        A masked cell holds what each member had there; NaN if the members are not those.
 
         Args:
             dims: The names of the leading dimensions. Default: the last counts the members.
@@ -208,26 +240,70 @@ class Grid:
         }
 
     def locate(self, variable: Any, points: Mapping[str, Any]) -> Stencils:
-        """Return the interpolation to points, and which of them it cannot reach."""
-        if variable is None and len(self.variables) > 1:
-            raise InputError(f"name the variable to observe, one of {', '.join(self.variables)}")
-        names = np.asarray(self.variables[0] if variable is None else variable, dtype=object)
-        numbers = self.space.named(points)
-        shapes = {"variable": names.shape} | {key: x.shape for key, x in numbers.items()}
-        counts = {shape for shape in shapes.values() if shape} or {(1,)}
-        if len(counts) > 1 or len(min(counts)) > 1:
-            raise InputError(f"each coordinate must be one number or one a point; got {shapes}")
-        (count,) = min(counts)
+        """Return the interpolation to points, and which of them it cannot reach.
+
+        Args:
+            variable: A name, or one for each point. None means the only one.
+            points: Their coordinates by name, as for `observe`.
+        """
+        names, given = self._names(variable), self.space.named(points)
+        count = len(names) if names.ndim else 1 if given.size is None else given.size
+        if given.size not in (None, count):
+            raise InputError(
+                f"variable must be one name or one a point, but has {count} for {given.size} "
+                "points; to read them all at each point, give an operator from (..., points, "
+                "variables) to (..., points)"
+            )
         parts = []
         for name in dict.fromkeys(names.ravel().tolist()):
             rows = np.flatnonzero(names == name) if names.ndim else np.arange(count)
-            own = {key: x[rows] if x.ndim else np.full(len(rows), x) for key, x in numbers.items()}
             start = self.columns(name).start
-            parts.append((rows, stencils_of(self.fields[name], start, own, len(rows), self.space)))
+            parts.append(
+                (rows, stencils_of(self.fields[name], start, given.rows(rows), self.space))
+            )
         if len(parts) == 1:
             return parts[0][1]
         return Stencils.gathered(parts, count, len(self.axes))
 
+    def locate_together(
+        self, variables: Any, points: Mapping[str, Any], column: bool = False
+    ) -> Stencils:
+        """Return the interpolation of all `variables` to each point.
+
+        Args:
+            variables: A name, or a list, which gives the weights an axis of variables.
+            points: Their coordinates by name, as for `observe`.
+            column: Whether to read every level, which gives the weights an axis of levels.
+        """
+        names, given = self._names(variables), self.space.named(points)
+        given = given.rows(np.arange(1 if given.size is None else given.size))
+        starts = {name: self.columns(name).start for name in names.ravel().tolist()}
+        parts = [
+            stencils_of(self.fields[name], starts[name], given, self.space, column)
+            for name in names.ravel().tolist()
+        ]
+        if column:
+            depths = {k: x.weights.shape[1] for k, x in zip(names.flat, parts, strict=True)}
+            if not any(self.fields[name].level_dim for name in starts):
+                raise InputError(f"a column needs levels, but {', '.join(starts)} has none")
+            if len(set(depths.values()) - {1}) > 1:
+                raise InputError(f"the variables of a column need as many levels; got {depths}")
+        return Stencils.stacked(parts) if names.ndim else parts[0]
+
+    def positions_of(self, points: Mapping[str, Any]) -> np.ndarray:
+        """Return points that belong to no variable as `(points, axes)` positions."""
+        given = self.space.named(points)
+        return self.space.positions(given.rows(np.arange(1 if given.size is None else given.size)))
+
+    def _names(self, variable: Any) -> np.ndarray:
+        if variable is None and len(self.variables) > 1:
+            raise InputError(f"name the variable to observe, one of {', '.join(self.variables)}")
+        names = np.asarray(self.variables[0] if variable is None else variable, dtype=object)
+        if names.ndim > 1:
+            raise InputError(f"variable must be a name or a list of names, got {variable!r:.60}")
+        return names
+
+    @isolated
     def place(self, table: Any, **options: Any) -> Any:
         """Place a table of observations on the grid, skipping the rows that cannot be used.
 
@@ -242,30 +318,60 @@ class Grid:
         # By name, since placement builds on this layer.
         return importlib.import_module("ensf_lr.placement").place(self, table, **options)
 
+    @isolated
     def observe(
-        self, variable: Any = None, operator: nn.Module | None = None, **options: Any
+        self,
+        variable: Any = None,
+        operator: nn.Module | None = None,
+        *,
+        column: bool = False,
+        **options: Any,
     ) -> ObservationModel:
         """Return the model of observations y = operator(variable at a point) + noise.
 
         Args:
-            variable: A name, or one for each point. Default: the only one.
+            variable: A name. Default: the only one. A list names the variables that every point
+                reads, if the operator maps `(..., points, variables)` to `(..., points)`. Otherwise
+                it has one name for each point.
+            operator: It acts after the interpolation. Default: the identity.
+            column: Whether the operator reads all levels, in the order of the file: it then takes
+                `(..., points, levels)`, or `(..., points, variables, levels)`.
             options: The points, as in `lat=[…], lon=[…], depth=5`, and the noise: `std` or
-                `covariance`, `distribution`, `df` and `period`, as for `ObservationModel`.
+                `covariance`, `distribution`, `df` and `period`, as for `ObservationModel`. Unless
+                an axis has that name, `depth` and `height` are in metres and `pressure` is in Pa.
 
         Raises:
-            InputError: A point is off the grid, or all the cells around it are masked.
+            InputError: A point is off the grid, all the cells around it are masked, or the
+                operator gives the wrong shape.
         """
         noise = {key: options.pop(key) for key in _NOISE if key in options}
-        stencils = self.locate(variable, options)
+        for key in options.keys() & UNITS.keys() - self.space.aliases.keys():
+            if not any(field.levels or field.level_dim for field in self.fields.values()):
+                raise InputError(f"the grid has no coordinate {key}; it has {', '.join(self.axes)}")
+        if checks.flag("column", column) or self._reads_all(variable, operator, options):
+            stencils = self.locate_together(variable, options, column)
+        else:
+            stencils = self.locate(variable, options)
         if not len(stencils.weights):
             raise InputError("there are no points to observe")
-        if len(bad := np.flatnonzero(~stencils.weights.any(1))):
+        if len(bad := np.flatnonzero(~stencils.usable)):
             row = int(bad[0])
             fault = "is off the grid" if stencils.placed[row] else "lacks a coordinate"
             place = zip(self.axes, stencils.positions[row], strict=True)
             raise InputError(
-                f"point {row} ({', '.join(f'{axis}={x:g}' for axis, x in place)}) "
+                f"point {row} ({', '.join(f'{axis}={x:g}' for axis, x in place if x == x)}) "
                 + ("has only masked cells around it" if stencils.inside[row] else fault)
                 + (f"; {len(bad) - 1} more cannot be observed" if len(bad) > 1 else "")
             )
         return stencils.model(slice(None), operator, **noise)
+
+    def _reads_all(self, variable: Any, operator: Any, points: Mapping[str, Any]) -> bool:
+        """Tell a list of variables for every point from a list with one name a point."""
+        names = self._names(variable)
+        if not names.ndim or operator is None or len(set(names)) < len(names):
+            return False
+        count = self.space.named(points).size
+        # An operator for one name a point keeps the last axis, so none can be meant both ways.
+        return count not in (None, len(names)) or reduces_last_axis(
+            operator, count or 1, len(names)
+        )

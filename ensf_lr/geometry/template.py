@@ -63,10 +63,11 @@ def _same_values(other: "xr.Variable", dims: tuple[str, ...], values: np.ndarray
 
 
 def checked_cells(field: Field, values: np.ndarray, names: Sequence[Any]) -> np.ndarray:
-    """Pack `(members, *shape)` values, which must be masked exactly where the field is."""
+    """Pack `(members, *shape)` values, which must be missing only where the field is masked."""
     packed = field.packed(values)
     wrong = is_masked(packed).sum(1)
-    wrong += (~is_masked(values)).reshape(len(values), -1).sum(1) - (field.size - wrong)
+    if not field.masks_values:
+        wrong += (~is_masked(values)).reshape(len(values), -1).sum(1) - (field.size - wrong)
     if wrong.any():
         member = int(wrong.argmax())
         raise InputError(
@@ -84,28 +85,30 @@ def member_slices(field: Field, members: int) -> list[slice]:
     return [slice(start, min(members, start + step)) for start in range(0, members, step)]
 
 
-def member_blocks(
+def raw_blocks(
     field: Field, dataset: "xr.Dataset", member_dim: str | None
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield a few members at a time, checked and packed, so that a lazy file is never all read."""
+    """Yield `(members, *shape)` values, a few at a time so that a lazy file is never all read."""
     check_layout(field, dataset, member_dim)
     variable = dataset.variables[field.name]
     if member_dim is None:
-        values = variable.transpose(*field.dims).to_numpy()[None]
-        yield slice(0, 1), checked_cells(field, values, ["this state"])
+        yield slice(0, 1), variable.transpose(*field.dims).to_numpy()[None]
         return
     if member_dim not in variable.dims:
         raise InputError(f"the variable {field.name} does not have the dimension {member_dim}")
     for rows in member_slices(field, variable.sizes[member_dim]):
         block = variable.isel({member_dim: rows}).compute().transpose(member_dim, *field.dims)
-        names = [f"member {k}" for k in range(rows.start, rows.stop)]
-        yield rows, checked_cells(field, block.to_numpy(), names)
+        yield rows, block.to_numpy()
 
 
 class Template:
-    """All of a dataset but the values of its fields."""
+    """All of a dataset but the values of its fields' open cells."""
 
-    def __init__(self, dataset: "xr.Dataset", names: Sequence[str], member_dim: str | None) -> None:
+    def __init__(
+        self, dataset: "xr.Dataset", fields: Sequence[Field], member_dim: str | None
+    ) -> None:
+        names = [field.name for field in fields]
+        self.masked = {f.name: dataset.variables[f.name] for f in fields if f.masks_values}
         self.member_dim, self.members = member_dim, dataset.sizes.get(member_dim)
         self.rest, self.order = dataset.drop_vars(names), list(dataset.data_vars)
         self.forms = {
@@ -121,7 +124,7 @@ class Template:
 
         # An integer type leaves the choice to the values.
         empty = np.broadcast_to(0, field.shape)
-        return cls(xr.Dataset({field.name: (field.dims, empty)}, field.coords), [field.name], None)
+        return cls(xr.Dataset({field.name: (field.dims, empty)}, field.coords), [field], None)
 
     def filled(
         self, parts: Mapping[Field, np.ndarray], leading: tuple[str, ...], sizes: tuple[int, ...]
@@ -139,6 +142,9 @@ class Template:
             dims, dtype, encoding = self.forms[field.name]
             whole = field.unpacked(values, dtype if dtype.kind == "f" else None)
             variable = xr.Variable(leading + field.dims, whole, field.attrs)
+            if alike and (original := self.masked.get(field.name)) is not None:
+                is_closed = np.isnan(field.unpacked(np.zeros(field.size, np.float32)))
+                np.copyto(whole, original.set_dims(variable.sizes).to_numpy(), where=is_closed)
             if set(variable.dims) == set(dims):
                 variable = variable.transpose(*dims)
             variable.encoding = _still_valid(encoding, variable.shape, values)

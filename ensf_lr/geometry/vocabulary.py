@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ensf_lr.geometry.units import spelled
+
 # Pascals or metres in each unit.
 PRESSURE_UNITS = {
     **dict.fromkeys(("pa", "pascal", "pascals"), 1.0),
@@ -24,6 +26,7 @@ LENGTH_UNITS = {
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1e3),
     **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 0.01),
 }
+LARGEST_HECTOPASCALS = 2000  # Pressures without a unit that go beyond this are in Pa.
 VERTICAL = ("pressure", "depth", "height", "level")
 
 # The codes of a table's column `vertical_kind`, which are DART's. Its `vertical` is in Pa or m.
@@ -58,9 +61,10 @@ _PLAIN = {"lat": LATITUDE, "lon": LONGITUDE, "time": TIME}
 
 # How models name their coordinates, often once for each point of a staggered cell.
 _STAGGER = r"(p1|[cfghqtuvw])?(_\w+)?"
+_POINT = r"(s|[a-z]?_\w+|[chqtuv]|cell|edge|vertex|2d)?"
 _NAMES = {
-    "lat": r"(\w+_|x|geo|[tuv])?lat(itude)?(s|[a-z]?_\w+|[chqtuv]|cell|2d)?|gphi[tuvf]",
-    "lon": r"(\w+_|x|geo|[tuv])?long?(itude)?(s|[a-z]?_\w+|[chqtuv]|cell|2d)?|glam[tuvf]",
+    "lat": rf"(\w+_|x|geo|[tuv])?lat(itude)?{_POINT}|gphi[tuvf]",
+    "lon": rf"(\w+_|x|geo|[tuv])?long?(itude)?{_POINT}|glam[tuvf]",
     "time": r"(\w+_)?times?(_\w+)?",
     "x": rf"(x|easting|west_east){_STAGGER}",
     "y": rf"(y|northing|south_north){_STAGGER}",
@@ -69,6 +73,7 @@ _NAMES = {
     "height": rf"(z|height|alt|altitude){_STAGGER}",
     "level": rf"(i?lev|levels?|layers?|zlev|bottom_top|s(?=_)){_STAGGER}",
 }
+_ICON_LEVELS = "generalized_height"
 _MEMBER = re.compile(r"(ens(emble)?)?mem(bers?)?(id)?|ens(emble)?|reali[sz]ations?|number")
 _VECTOR = re.compile(r"[uv](_?\d+m?|[aos]|wnd|vel)?|.*(eastward|northward|zonal|meridional).*")
 _UNIT = re.compile(r"(?<=.)[(\[](.*)[)\]]$")
@@ -117,7 +122,11 @@ def kind_of(name: Any, attrs: Mapping[str, Any]) -> str | None:
         return axis
     if found := re.fullmatch(r"projection_([xy])_coordinate|grid_l(at|ong)itude", standard):
         return found[1] or {"at": "y", "ong": "x"}[found[2]]
-    if standard.startswith(("atmosphere_", "ocean_")):  # Hybrid levels, whatever their units.
+    # Hybrid levels, whatever their units, and ICON's, which it names height.
+    if (
+        standard.startswith(("atmosphere_", "ocean_", "model_level"))
+        or attrs.get("long_name") == _ICON_LEVELS
+    ):
         return "level"
     if units in PRESSURE_UNITS:
         return "pressure"
@@ -134,6 +143,11 @@ def _kind_by_name(name: Any) -> str | None:
     plain, lower = canonical(name), split_unit(str(name))[0].lower()
     usual = (k for k in _NAMES if plain in _PLAIN.get(k, ()) or re.fullmatch(_NAMES[k], lower))
     return next(usual, None)
+
+
+def is_sea_pressure(attrs: Mapping[str, Any]) -> bool:
+    in_decibars = spelled(attrs.get("units")) == "dbar"
+    return in_decibars or str(attrs.get("standard_name")).startswith("sea_water_pressure")
 
 
 def is_member_dim(name: Any, attrs: Mapping[str, Any]) -> bool:

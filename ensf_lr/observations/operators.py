@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.boundary import call_operator
 from ensf_lr.runtime.buffers import like, register
 
 
@@ -94,7 +95,7 @@ class Interpolated(nn.Module):
         return (x.unflatten(-1, self.weights.shape) * self.weights.to(x)).sum(-1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(self.interpolate(x))
+        return call_operator(self.operator, self.interpolate(x), self.weights.ndim - 1)
 
 
 class Concatenated(nn.Module):
@@ -110,7 +111,7 @@ class Concatenated(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         pairs = zip(self.operators, x.split(self.sizes, -1), strict=True)
-        return torch.cat([operator(part) for operator, part in pairs], -1)
+        return torch.cat([call_operator(operator, part) for operator, part in pairs], -1)
 
 
 def operator_name(operator: nn.Module) -> str:

@@ -140,7 +140,7 @@ def with_value(value, **where):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda _: Grid(with_value(np.nan, member=2, lat=1)), "mask of sst differs.*member 2.* 4 "),
+        (lambda g: g.pack(with_value(np.nan, member=2, lat=1)), "sst differs.*member 2.* 4 "),
         (lambda grid: grid.pack(with_value(0, member=1)), "mask of sst differs.*member 1.* 1 "),
         (lambda _: Grid(with_value(np.inf, lat=1)), "sst is infinite"),
         (lambda _: Grid(with_value(np.nan), variables="sst"), "every cell of sst is masked"),
