@@ -127,8 +127,7 @@ class Coordinates:
         positions = self._positions
         if positions is None or (self._stacks and zlib.crc32(positions.data) == self._checksum):
             return self._stacks
-        points = self.checked(positions)
-        return (Stack(0, (len(points),), len(self.axes), dict(enumerate(points.T)), {}),)
+        return (Stack.of_points(0, self.checked(positions)),)
 
     def at(self, components: np.ndarray) -> np.ndarray:
         """Return the positions of some components, without making those of all."""
@@ -229,12 +228,19 @@ class Coordinates:
         period = [*self.period, *[None] * (len(derived) + 1)]
         return Metric(stretch, period, self._sphere, derived)
 
-    def extended(self, count: int) -> "Coordinates":
-        """Return these coordinates followed by `count` components without a position."""
-        if self._positions is None and count:
-            return self._with([*self._stacks, Stack(len(self), (count,), len(self.axes), {}, {})])
-        nowhere = np.full((count, self.positions.shape[1]), np.nan)
-        return self._at(np.vstack([self.positions, nowhere]))
+    def extended(self, count: Any) -> "Coordinates":
+        """Return these coordinates followed by further components.
+
+        Args:
+            count: How many, if they have no position; or else their `(·, dimensions)` positions.
+        """
+        more = count if np.ndim(count) else np.full((count, len(self.axes)), np.nan)
+        if not len(more):
+            return copy.copy(self)
+        more = self.checked(more)
+        if self._positions is not None:
+            return self._at(np.vstack([self._positions, more]))
+        return self._with([*self._stacks, Stack.of_points(len(self), more)])
 
     def repeated(self, count: int) -> "Coordinates":
         """Return the coordinates of `count` states that lie side by side."""

@@ -14,7 +14,7 @@ from ensf_lr.geometry.level_search import LevelSearch
 from ensf_lr.geometry.masks import is_mask
 from ensf_lr.geometry.source import Source, attribute
 from ensf_lr.geometry.space import Space, measured_by
-from ensf_lr.geometry.vertical import UNITS, Levels
+from ensf_lr.geometry.vertical import OWN_AXIS, UNITS, Levels
 from ensf_lr.geometry.vocabulary import VERTICAL, is_member_dim, is_vector_component, kind_of
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def add_flat_levels(field: Field, space: Space) -> None:
         direction = space.directions[axis.directions[0]]
         if (quantity := direction.quantity) is not None and quantity not in field.levels:
             values = direction.to_quantity(field.sparse_nodes[direction.name])
-            field.levels[quantity] = Levels(quantity, values, "its axis")
+            field.levels[quantity] = Levels(quantity, values, OWN_AXIS)
 
 
 class _FieldSearch:

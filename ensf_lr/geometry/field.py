@@ -10,7 +10,7 @@ import numpy as np
 
 from ensf_lr.geometry.axes import Corners, Locator, product
 from ensf_lr.geometry.stack import places_among
-from ensf_lr.geometry.vertical import Levels
+from ensf_lr.geometry.vertical import OWN_AXIS, Levels
 
 # Less weight than this on the open corners is rounding: the point is on a masked cell.
 _NO_WEIGHT = 1e-6
@@ -73,6 +73,24 @@ class Field:
     def fixed(self) -> dict[str, float]:
         """The directions along which there is one node, which a point therefore need not state."""
         return {name: float(x.item()) for name, x in self.along.items() if x.size == 1}
+
+    def at_level_numbers(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the coordinate, by name, of model levels that count from 1, as DART's do.
+
+        The numbers count the layers, so WRF's W, which lies on their faces, is read at number + ½.
+        """
+        if (axis := self.level_axis) is None:
+            return {}
+        (nodes,), places = axis.nodes(), np.asarray(numbers, dtype=float) - 1
+        if len(nodes) > 1 and (np.diff(np.sort(nodes)) == 1).all() and not self.has_flat_levels:
+            return {axis.directions[0]: places + min(np.ceil(nodes.min()), 1)}
+        beyond = 2 * np.abs(nodes).max() + 1
+        return {axis.directions[0]: np.interp(places, range(len(nodes)), nodes, beyond, beyond)}
+
+    @property
+    def has_flat_levels(self) -> bool:
+        """Whether the levels' own axis is a depth, a height or a pressure."""
+        return any(levels.source == OWN_AXIS for levels in self.levels.values())
 
     def describe(self) -> str:
         """Return the name, the unit, the grid, the vertical coordinate and the mask in one line."""

@@ -32,6 +32,11 @@ class Stack:
     vertical: Mapping[int, np.ndarray]
     cells: np.ndarray | None = None
 
+    @classmethod
+    def of_points(cls, start: int, points: np.ndarray) -> "Stack":
+        """Return `(components, axes)` positions as columns of one level each."""
+        return cls(start, (len(points),), points.shape[1], dict(enumerate(points.T)), {})
+
     @property
     def size(self) -> int:
         """The number of components."""

@@ -8,6 +8,7 @@ import numpy as np
 # Each quantity, with the unit of a point and the name of the direction that localizes by it.
 UNITS = {"depth": "m", "height": "m", "pressure": "Pa"}
 DIRECTIONS = {"depth": "depth", "height": "height", "pressure": "log_pressure"}
+OWN_AXIS = "its axis"  # the `source` of flat levels
 SCALE_HEIGHT = 8000.0  # m
 # The first level stands for all up to the surface if that is within this many metres or two steps.
 _FIRST_LAYER = 100.0

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ensf_lr.errors import InputError
-from ensf_lr.geometry.conventions import LENGTH_UNITS, PRESSURE_UNITS, VERTICAL
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.space import Direction
 from ensf_lr.geometry.stencils import Stencils
+from ensf_lr.geometry.vocabulary import LENGTH_UNITS, PRESSURE_UNITS, VERTICAL
 
 _NONE, _SURFACE, _LEVEL, _PRESSURE, _HEIGHT = -2, -1, 1, 2, 3
 _DART_KINDS = {

@@ -15,10 +15,10 @@ import xarray as xr
 from ensf_lr.errors import InputError
 from ensf_lr.formats.netcdf.file import open_netcdf, read_numbers
 from ensf_lr.formats.source import Source
-from ensf_lr.geometry.conventions import is_member_dim
 from ensf_lr.geometry.discovery import find_member_dim, find_variables
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.template import check_layout, checked_cells, member_slices
+from ensf_lr.geometry.vocabulary import is_member_dim
 from ensf_lr.runtime import progress
 
 ONE_FILE, MANY_FILES = "analysis.nc", "analysis"
