@@ -14,9 +14,9 @@ from ensf_lr.errors import InputError
 from ensf_lr.geometry.axes import Axis
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.discovery import add_flat_levels, find_fields, find_member_dim, find_variables
+from ensf_lr.geometry.discovery.masks import mask_fields
+from ensf_lr.geometry.discovery.source import Source
 from ensf_lr.geometry.field import Field
-from ensf_lr.geometry.masks import mask_fields
-from ensf_lr.geometry.source import Source
 from ensf_lr.geometry.space import Space
 from ensf_lr.geometry.stack import Stack
 from ensf_lr.geometry.stencils import Stencils, cell_positions, stencils_of

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ensf_lr.geometry.charts import embedded
+
 EARTH_RADIUS = 6371.0  # km
 
 
@@ -48,11 +50,9 @@ class Metric:
         flat = np.empty((*points.shape[:-1], len(self.box)))
         flat[..., self._curved :] = points[..., self._straight] * self._stretch
         if self.radius:
-            lat, lon = (points[..., axis] for axis in self._sphere)
-            lat, lon = np.radians(lat), np.radians(lon % 360)
-            flat[..., 0], flat[..., 1] = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)
-            flat[..., 2] = np.sin(lat)
-            flat[..., :3] *= self.radius
+            places = points[..., self._sphere]
+            places[..., 1] %= 360
+            flat[..., :3] = embedded(places, sphere=True) * self.radius
         for column in np.flatnonzero(self.box):
             length = self.box[column]
             if ((flat[..., column] < 0) | (flat[..., column] >= length)).any():

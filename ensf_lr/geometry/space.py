@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensf_lr.errors import InputError, option
-from ensf_lr.geometry.projection import Projection
+from ensf_lr.geometry.charts import Projection
 from ensf_lr.geometry.units import factor
 from ensf_lr.geometry.vertical import DIRECTIONS, UNITS, on_scale
 from ensf_lr.geometry.vocabulary import (

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ensf_lr.errors import InputError, InputNote, option
-from ensf_lr.geometry import models
+from ensf_lr.geometry.discovery import models
+from ensf_lr.geometry.discovery.source import Source, attribute, restaggered, spread
 from ensf_lr.geometry.field import Field
-from ensf_lr.geometry.source import Source, attribute
-from ensf_lr.geometry.staggering import restaggered, spread
 from ensf_lr.geometry.template import is_masked, raw_blocks
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ensf_lr.errors import InputError
-from ensf_lr.geometry import models
-from ensf_lr.geometry.source import Source, attribute
+from ensf_lr.geometry.discovery import models
+from ensf_lr.geometry.discovery.source import Source, attribute
 from ensf_lr.runtime.extras import require
 
 if TYPE_CHECKING:

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ensf_lr.errors import InputError, InputNote, option
-from ensf_lr.geometry import charts, models
+from ensf_lr.geometry import charts
 from ensf_lr.geometry.axes import Axis, Locator
-from ensf_lr.geometry.cells import Curvilinear, Faces, Mesh
-from ensf_lr.geometry.projection import ROTATED, Projection
-from ensf_lr.geometry.scattered import Scattered
-from ensf_lr.geometry.source import Source, attribute
+from ensf_lr.geometry.cells import Curvilinear, Faces, Mesh, Scattered
+from ensf_lr.geometry.charts import ROTATED, Projection
+from ensf_lr.geometry.discovery import models
+from ensf_lr.geometry.discovery.source import Source, attribute, restaggered
 from ensf_lr.geometry.space import Space
-from ensf_lr.geometry.staggering import restaggered
 from ensf_lr.geometry.vocabulary import VERTICAL
 
 if TYPE_CHECKING:

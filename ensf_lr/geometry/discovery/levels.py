@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ensf_lr.errors import InputError, option
-from ensf_lr.geometry import models, units
-from ensf_lr.geometry.formula_terms import VARYING_TERMS, Formula, decoded, find_formula
-from ensf_lr.geometry.models import Sum
-from ensf_lr.geometry.source import Source, attribute
-from ensf_lr.geometry.staggering import restaggered, spread
+from ensf_lr.geometry import units
+from ensf_lr.geometry.discovery import models
+from ensf_lr.geometry.discovery.formula_terms import VARYING_TERMS, Formula, decoded, find_formula
+from ensf_lr.geometry.discovery.models import Sum
+from ensf_lr.geometry.discovery.source import Source, attribute, restaggered, spread
 from ensf_lr.geometry.vertical import SCALE_HEIGHT, UNITS, Levels, depth_of, on_scale
 from ensf_lr.geometry.vocabulary import LARGEST_HECTOPASCALS, is_sea_pressure, kind_of
 

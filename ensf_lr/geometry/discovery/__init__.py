@@ -7,12 +7,12 @@ import numpy as np
 
 from ensf_lr.errors import InputError, option
 from ensf_lr.geometry.axes import Axis, Globe, Locator
+from ensf_lr.geometry.discovery.formula_terms import VARYING_TERMS, terms_of
+from ensf_lr.geometry.discovery.horizontal import HorizontalSearch
+from ensf_lr.geometry.discovery.levels import LevelSearch
+from ensf_lr.geometry.discovery.masks import is_mask
+from ensf_lr.geometry.discovery.source import Source, attribute
 from ensf_lr.geometry.field import Field
-from ensf_lr.geometry.formula_terms import VARYING_TERMS, terms_of
-from ensf_lr.geometry.horizontal import HorizontalSearch
-from ensf_lr.geometry.level_search import LevelSearch
-from ensf_lr.geometry.masks import is_mask
-from ensf_lr.geometry.source import Source, attribute
 from ensf_lr.geometry.space import Space, measured_by
 from ensf_lr.geometry.vertical import OWN_AXIS, UNITS, Levels
 from ensf_lr.geometry.vocabulary import VERTICAL, is_member_dim, is_vector_component, kind_of
