@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from ensf_lr.errors import DivergenceError, InputError
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.filters.localization.reach import Reach, ReachCache
-from ensf_lr.observations.footprint_cache import FootprintCache
+from ensf_lr.observations.footprint import FootprintCache
 from ensf_lr.observations.likelihood import Likelihood
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.noise import Gaussian

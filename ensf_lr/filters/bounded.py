@@ -10,21 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
-from ensf_lr.filters.base import Problem, Wrapper, run_filter
-from ensf_lr.filters.line import Line
-from ensf_lr.observations.footprint import Footprint
+from ensf_lr.filters.base import Problem, Tile, Update, Wrapper, prepare_filter
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import checks
+from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.shard import Shard
+
+_REBOUND = 1e-3
 
 
 class Bounded(Wrapper):
-    """A filter that analyses z = g(x), for a monotone g from the allowed interval to the line.
+    """A filter whose analysis is projected onto bounds, after any inflation.
 
-    g is the logarithm of the distance from one bound, or the logit between two, and the filter
-    observes H(g⁻¹(z)). No member reaches a bound that was not on it. A member outside its bounds is
-    an error in a lone call. In a run, where model noise may put it there, it is taken to be on the
-    bound, with one warning.
+    The filter regresses in each variable's own units. `SerialEnSFLR` also gives an observed value
+    near its bound a bounded prior, the rank histogram of Anderson (2023). A member that was
+    strictly inside its bounds stays strictly inside, so a model may take its logarithm.
+
+    A member outside its bounds is an error in a lone call. In a run, where model noise may put it
+    there, it is projected with the others, with one warning.
 
     Args:
         filter: Any filter.
@@ -55,73 +57,80 @@ class Bounded(Wrapper):
             checks.fits(name, getattr(self, name), ensemble.shape[1], "state components")
 
     def check_members(self, ensemble: Tensor) -> None:
-        if (outside := self._outside(ensemble)) is not None:
+        if (outside := self._outside(Tile(ensemble))) is not None:
             raise InputError(f"ensemble is outside its bounds: {outside}")
 
     def reset(self) -> None:
         self._warned = False
 
-    def analyse(self, problem: Problem) -> Tensor:
-        if self.is_on_line(problem):
-            return run_filter(self.filter, problem)
-        return self.on_line(problem, self.analyse)
+    def prepare(self, problem: Problem) -> Update:
+        if problem.bounds is not None:  # A wrapper further out projects.
+            return prepare_filter(self.filter, problem)
+        return self.around(problem, self.prepare)
 
-    def is_on_line(self, problem: Problem) -> bool:
-        """Whether a wrapper further out has transformed this problem already."""
-        return isinstance(problem.observe, OnLine)
+    def around(self, problem: Problem, prepare: Callable[[Problem], Update]) -> Update:
+        """Tell `prepare` the bounds, and project each tile that its update returns.
+
+        A wrapper of this filter passes its own `prepare`, so that the projection comes last.
+        """
+        update = prepare(problem._replace(bounds=self._bounds(problem.tile)))
+
+        def projected(tile: Tile) -> Tensor:
+            if not self._warned and (outside := self._outside(tile)) is not None:
+                self._warned = True
+                message = f"the forecast is outside its bounds, and is put on them: {outside}"
+                warnings.warn(message, stacklevel=2)
+            lower, upper = (bound.repeat(tile.copies) for bound in self._bounds(tile))
+            return project(tile.ensemble, update(tile), lower, upper)
+
+        return projected
 
     def on_line(self, problem: Problem, analyse: Callable[[Problem], Tensor]) -> Tensor:
-        """Transform the problem, `analyse` it, and transform the result back."""
-        if not self._warned and (outside := self._outside(problem.forecast)) is not None:
-            self._warned = True
-            message = f"the forecast is outside its bounds, and is taken to be on them: {outside}"
-            warnings.warn(message, stacklevel=2)
-        lower, upper = (bound.repeat(problem.copies) for bound in self._bounds(problem.forecast))
-        line = Line(problem.ensemble, lower, upper, problem.shard)
-        observe, climate = OnLine(problem.observe, line, problem.ensemble), problem.climate_std
-        transformed = problem._replace(
-            ensemble=line.members,
-            observe=observe,
-            likelihood=problem.likelihood._replace(operator=observe.operator),
-            climate_std=None if climate is None else line.spread(climate),
-        )
-        return line.back(analyse(transformed))
+        """`around`, for a function that analyses the whole state."""
+        return self.around(problem, lambda told: lambda _: analyse(told))(problem.tile)
 
-    def _bounds(self, ensemble: Tensor) -> list[Tensor]:
+    def is_on_line(self, problem: Problem) -> bool:
+        """Return whether a wrapper further out will project this problem's analysis."""
+        return problem.bounds is not None
+
+    def _bounds(self, tile: Tile) -> tuple[Tensor, Tensor]:
         # In the ensemble's precision, so that a member that was set to a bound is on it.
-        return [bound.to(ensemble).expand(ensemble.shape[1]) for bound in (self.lower, self.upper)]
+        lower, upper = (tile.take(bound).to(tile.ensemble) for bound in (self.lower, self.upper))
+        return lower.expand(tile.forecast.shape[1]), upper.expand(tile.forecast.shape[1])
 
-    def _outside(self, ensemble: Tensor) -> str | None:
-        lower, upper = self._bounds(ensemble)
-        outside = (ensemble < lower) | (ensemble > upper)
+    def _outside(self, tile: Tile) -> str | None:
+        forecast, (lower, upper) = tile.forecast, self._bounds(tile)
+        outside = (forecast < lower) | (forecast > upper)
         if not outside.any():
             return None
         member, k = divmod(int(outside.flatten().byte().argmax()), len(lower))
+        component = k if tile.columns is None else tile.columns[k]
         return (
-            f"member {member} has {ensemble[member, k].item():g} at component {k}, which must lie "
-            f"in [{lower[k]:g}, {upper[k]:g}]"
+            f"member {member} has {forecast[member, k].item():g} at component {component}, which "
+            f"must lie in [{lower[k]:g}, {upper[k]:g}]"
         )
 
 
-class OnLine(ObservationModel):
-    """An observation model as a function of the transformed state.
+def project(forecast: Tensor, analysis: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return a `(members, columns)` analysis within the `(columns,)` bounds.
 
-    Attributes:
-        bounds: The transform.
-        unbounded: The model of the state itself.
+    A member that crosses a bound is put on it, unless its forecast was strictly inside. Then it
+    stops short by a thousandth of its overshoot, or of its forecast's distance if that is less.
     """
+    result = torch.empty_like(analysis)
+    for k in memory.pieces(len(lower), len(analysis), analysis.device):
+        raised = _at_least(lower[k], forecast[:, k], analysis[:, k], upper[k])
+        result[:, k] = -_at_least(-upper[k], -forecast[:, k], -raised, -lower[k])
+    return result
 
-    bounds: Line
-    unbounded: ObservationModel
 
-    def __init__(self, unbounded: ObservationModel, bounds: Line, ensemble: Tensor) -> None:
-        vars(self).update(vars(unbounded), _modules=dict(unbounded._modules))
-        self.operator = bounds.before(unbounded.operator, unbounded.components(ensemble))
-        self.unbounded, self.bounds, self._ensemble = unbounded, bounds, ensemble
-
-    def footprint(self, ensemble: Tensor) -> Footprint:
-        """That of the model itself, since g acts on each component alone."""
-        return self.unbounded.footprint(self._ensemble)
+def _at_least(bound: Tensor, forecast: Tensor, analysis: Tensor, other_bound: Tensor) -> Tensor:
+    # An infinite analysis stays, so that it is reported as a divergence.
+    crossed = (analysis <= bound) & analysis.isfinite()
+    distance = torch.minimum(forecast, other_bound) - bound
+    inside = bound + _REBOUND * torch.minimum(distance, bound - analysis)
+    nearest = bound.nextafter(other_bound).maximum(bound + torch.finfo(bound.dtype).tiny)
+    return torch.where(crossed, torch.where(distance > 0, inside.maximum(nearest), bound), analysis)
 
 
 def bounded_within(method: nn.Module) -> Bounded | None:

@@ -1,7 +1,10 @@
-"""Which components each observation reads."""
+"""Which components each observation reads, and noticing when that changes."""
 
-from collections.abc import Sequence
+import pickle
+import random
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,12 +12,13 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
-from ensf_lr.observations.operators import Interpolated, is_known_pointwise
+from ensf_lr.observations.operators import Concatenated, Interpolated, is_known_pointwise
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.randomness import normal_like, stream
 
 _MAX_PROBED_ELEMENTS = 2e10  # about a minute of work
 _FEW_INPUTS = 64
+_NOISE_REPEATS, _NOISE_MARGIN = 8, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,25 +27,111 @@ class Footprint:
 
     Attributes:
         reads: Boolean `(p, len(indices))` matrix: does output i depend on input j?
-        pointwise: Whether the operator applies one function to each entry of any shape of input.
+        pointwise: Whether the operator applies one function to each point, of however many. A point
+            is one input, or after an interpolation all the variables and levels of one place.
         outer: For an `Interpolated` operator, the footprint of what follows the interpolation.
+        parts: For a `Concatenated` operator, the footprint of each of its operators.
     """
 
     reads: sparse.csr_array
     pointwise: bool = False
     outer: "Footprint | None" = None
+    parts: tuple["Footprint", ...] = ()
 
     def equals(self, other: "Footprint") -> bool:
+        own, others = ([f.outer] if f.outer else f.parts for f in (self, other))
         return (
-            self.pointwise == other.pointwise
-            and (
-                self.outer.equals(other.outer)
-                if self.outer and other.outer
-                else self.outer is other.outer
-            )
-            and self.reads.shape == other.reads.shape
+            (self.pointwise, self.reads.shape) == (other.pointwise, other.reads.shape)
             and not (self.reads != other.reads).nnz
+            and len(own) == len(others)
+            and all(map(Footprint.equals, own, others))
         )
+
+
+class FootprintCache:
+    """Keeps one `Footprint` object for as long as the network is the same.
+
+    A change to a user's operator can hide in any attribute, closure or global, so it is told by
+    what the operator makes of a few fixed inputs.
+    """
+
+    def __init__(self) -> None:
+        self._found: Footprint | None = None
+        self._network: list[Any] = []
+        self._response: _Response | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FootprintCache, ()
+
+    @torch.no_grad()
+    def get(
+        self,
+        operator: nn.Module,
+        components: Tensor,
+        reads: Any,
+        positions: Any,
+        ensemble: Tensor,
+        apply: Callable[[Tensor], Tensor],
+    ) -> Footprint:
+        """Return the footprint. `apply` runs the operator with its model's checks."""
+        settings = _settings(operator)
+        network = [components, positions, reads is not None and pickle.dumps(reads), ensemble.dtype]
+        network += settings
+        found, response = self._found, self._response
+        if len(network) != len(self._network) or not all(map(_matches, self._network, network)):
+            found = None
+        if found and (response is None or not response.moved(apply, response.points).any()):
+            return found
+        inputs = ensemble[:32].detach().index_select(1, components)
+        opaque = any(setting is _OPAQUE for setting in settings)
+        response = _Response(apply, _probe_points(inputs, 1)[0][::2]) if opaque else None
+        if reads is None:
+            fresh = probe_footprint(operator, inputs)
+        else:
+            fresh = stated_footprint(reads, components, apply(inputs).shape[-1])
+        self._found = found if found and found.equals(fresh) else fresh
+        self._network = [_Snapshot(v) if isinstance(v, Tensor) else v for v in network]
+        self._response = response
+        return self._found
+
+
+_OPAQUE = object()
+
+
+def _settings(operator: nn.Module) -> list[Any]:
+    """List what decides the footprint, with `_OPAQUE` for an operator that only calls can tell."""
+    if isinstance(operator, Concatenated):
+        return [*operator.sizes, *(v for part in operator.operators for v in _settings(part))]
+    if isinstance(operator, Interpolated):
+        return [operator.weights, *_settings(operator.operator)]
+    return [None if is_known_pointwise(operator) else _OPAQUE]
+
+
+class _Snapshot:
+    """A tensor's values. On a GPU, where comparing them waits, an untouched tensor is trusted."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.values = tensor.clone()
+        self.source = None if tensor.is_cpu else tensor
+        self.version = _version(tensor)
+
+    def matches(self, tensor: Tensor) -> bool:
+        if tensor is self.source and _version(tensor) == self.version:
+            return True
+        kept = self.values
+        if (kept.shape, kept.device, kept.dtype) != (tensor.shape, tensor.device, tensor.dtype):
+            return False
+        return torch.equal(kept, tensor) or not _differ(kept, tensor).any()
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def _matches(kept: Any, value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return isinstance(kept, _Snapshot) and kept.matches(value)
+    return type(kept) is type(value) and kept == value
 
 
 def stated_footprint(reads: Sequence[Sequence[int]], indices: Tensor, size: int) -> Footprint:
@@ -73,28 +163,39 @@ def probe_footprint(operator: nn.Module, components: Tensor) -> Footprint:
     """Find the footprint by changing inputs and watching which outputs follow.
 
     Args:
-        components: Typical `(members, len(indices))` inputs.
+        components: Typical `(members, points)` inputs, with further axes after an interpolation.
     """
-    inputs = components.shape[1]
+    if isinstance(operator, Concatenated):
+        inputs = components.split(operator.sizes, 1)
+        parts = tuple(map(probe_footprint, operator.operators, inputs))
+        reads = sparse.block_diag([part.reads for part in parts], "csr")
+        return Footprint(sparse.csr_array(reads), parts=parts)
     if isinstance(operator, Interpolated):
-        used = operator.weights.cpu().numpy() != 0
-        starts = np.append(0, used.sum(1).cumsum())
-        corners = sparse.csr_array((used[used], np.flatnonzero(used), starts), (len(used), inputs))
+        used = operator.weights.flatten(0, -2).cpu().numpy() != 0
+        entries = used[used], np.flatnonzero(used), np.append(0, used.sum(1).cumsum())
+        corners = sparse.csr_array(entries, (len(used), used.size))
         outer = probe_footprint(operator.operator, operator.interpolate(components))
-        return Footprint(corners if outer.pointwise else outer.reads @ corners, outer=outer)
+        one_each = outer.pointwise and operator.weights.ndim == 2
+        return Footprint(corners if one_each else outer.reads @ corners, outer=outer)
+    points, each = components.shape[1], components[0, 0].numel()
     if not is_known_pointwise(operator):
-        before, after = probe_points(components, 16 if inputs <= _FEW_INPUTS else 1)
-        if not _is_pointwise(operator, before):
-            return Footprint(_Prober(operator, before, after).reads())
-    diagonal = np.ones(inputs, dtype=bool), np.arange(inputs), np.arange(inputs + 1)
-    return Footprint(sparse.csr_array(diagonal, (inputs, inputs)), pointwise=True)
+        before, after = _probe_points(components, 16 if points <= _FEW_INPUTS else 1)
+        response = _Response(operator, before)
+        if not _is_pointwise(operator, response):
+            reads = _Prober(operator, response, after).reads()
+            if each > 1:
+                reads = sparse.csr_array(sparse.kron(reads, np.ones((1, each), dtype=bool), "csr"))
+            return Footprint(reads)
+    inputs = points * each
+    entries = np.ones(inputs, dtype=bool), np.arange(inputs), np.arange(0, inputs + 1, each)
+    return Footprint(sparse.csr_array(entries, (points, inputs)), pointwise=True)
 
 
 def _matrix(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
 
 
-def probe_points(components: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
+def _probe_points(components: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
     """Return two sets of points: near the members, far from them, and of either sign."""
     generator = stream(0, "probe", components.device)
     members = components[torch.arange(2 * repeats, device=components.device) % len(components)]
@@ -108,19 +209,79 @@ def probe_points(components: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
     return points(), points()
 
 
-def _is_pointwise(operator: nn.Module, points: Tensor) -> bool:
+class _Response:
+    """What an operator makes of some points, to be told from its own randomness.
+
+    An operator that does not repeat is called with the global generators reset. What still varies,
+    such as the draws of its own generator, sets the change that an output must exceed.
+    """
+
+    def __init__(self, operator: Callable[[Tensor], Tensor], points: Tensor) -> None:
+        self.points = points
+        self.noise: Tensor | None = None
+        self.outputs = _with_fixed_seeds(operator, points)
+        self.random = bool(_differ(self.outputs, _with_fixed_seeds(operator, points, 1)).any())
+        if self.random:
+            again = torch.stack([self.call(operator, points) for _ in range(_NOISE_REPEATS)])
+            self.noise = _NOISE_MARGIN * (again - self.outputs).abs().nan_to_num(0.0).amax(0)
+
+    def call(self, operator: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        return _with_fixed_seeds(operator, points) if self.random else operator(points.clone())
+
+    def moved(self, operator: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        """Return which outputs are no longer the same at these points."""
+        outputs = self.call(operator, points)
+        if outputs.shape != self.outputs.shape:
+            return torch.ones_like(self.outputs, dtype=torch.bool)
+        moved = _differ(outputs, self.outputs)
+        if self.noise is not None:
+            moved &= ~((outputs - self.outputs).abs() <= self.noise)
+        return moved
+
+
+def _differ(left: Tensor, right: Tensor) -> Tensor:
+    return (left != right) & ~(left.isnan() & right.isnan())
+
+
+def _with_fixed_seeds(
+    operator: Callable[[Tensor], Tensor], points: Tensor, seed: int = 0
+) -> Tensor:
+    """Call the operator with torch's, NumPy's and Python's generators seeded, and restore them."""
+    generators = [torch.default_generator]
+    if points.is_cuda:
+        generators.append(torch.cuda.default_generators[points.device.index])
+    states = [generator.get_state() for generator in generators]
+    numpy_state, python_state = np.random.get_state(), random.getstate()
     try:
-        whole = operator(points.clone())
-        column = operator(points.reshape(-1, 1).clone())
-        folded = operator(points.flip(1).T.clone())
+        for generator in generators:
+            generator.manual_seed(seed)
+        np.random.seed(seed)
+        random.seed(seed)
+        return operator(points.clone()).clone()
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
+
+
+def _is_pointwise(operator: nn.Module, response: _Response) -> bool:
+    points, whole = response.points, response.outputs
+    try:
+        column = response.call(operator, points.flatten(0, 1)[:, None])
+        folded = response.call(operator, points.flip(1).transpose(0, 1).contiguous())
     except Exception:  # Any refusal of another shape is the answer.
         return False
-    if (whole.shape, column.numel(), folded.T.shape) != (points.shape, whole.numel(), whole.shape):
+    shape = points.shape[:2]
+    if (whole.shape, column.numel(), folded.shape[::-1]) != (shape, shape.numel(), shape):
         return False
-    # Vectorised and scalar code may round differently.
+    # Vectorised and scalar code may round differently, and a sum within a point may cancel.
     tolerance = 8 * torch.finfo(points.dtype).eps
+    floor = (
+        0.0 if points.ndim == 2 else 8 * tolerance * float(whole.nan_to_num(0, 0, 0).abs().max())
+    )
     return bool(whole.isfinite().any()) and all(
-        torch.allclose(whole, other, rtol=tolerance, atol=0, equal_nan=True)
+        torch.allclose(whole, other, rtol=tolerance, atol=floor, equal_nan=True)
         for other in (column.view_as(whole), folded.T.flip(1))
     )
 
@@ -128,10 +289,10 @@ def _is_pointwise(operator: nn.Module, points: Tensor) -> bool:
 class _Prober:
     """Group testing: O(log k) calls for an operator whose outputs each read a few neighbours."""
 
-    def __init__(self, operator: nn.Module, before: Tensor, after: Tensor) -> None:
-        self.operator, self.before, self.after = operator, before, after
-        self.reference = operator(before.clone())
-        self.inputs, self.outputs = before.shape[1], self.reference.shape[1]
+    def __init__(self, operator: nn.Module, response: _Response, after: Tensor) -> None:
+        self.operator, self.response = operator, response
+        self.before, self.after = response.points, after
+        self.inputs, self.outputs = after.shape[1], response.outputs.shape[1]
         self.probed = 0
 
     def reads(self) -> sparse.csr_array:
@@ -168,13 +329,11 @@ class _Prober:
         return np.where(moved, source, -1), several | (source >= len(group))
 
     def _moves(self, changed: np.ndarray) -> np.ndarray:
-        self._spend(self.before.numel() + self.reference.numel() + 20_000)
+        self._spend(self.before.numel() + self.response.outputs.numel() + 20_000)
         points = self.before.clone()
         index = torch.from_numpy(changed).to(points.device)
         points[:, index] = self.after[:, index]
-        output = self.operator(points)
-        same = (output == self.reference) | (output.isnan() & self.reference.isnan())
-        return (~same).any(0).cpu().numpy()
+        return self.response.moved(self.operator, points).any(0).cpu().numpy()
 
     def _spend(self, elements: int) -> None:
         self.probed += elements

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
 from ensf_lr.observations.angles import checked_period, on_one_branch
-from ensf_lr.observations.footprint import Footprint
-from ensf_lr.observations.footprint_cache import FootprintCache
+from ensf_lr.observations.footprint import Footprint, FootprintCache
 from ensf_lr.observations.likelihood import Likelihood, check_finite
 from ensf_lr.observations.noise import Gaussian, named_noise
 from ensf_lr.observations.operators import Identity

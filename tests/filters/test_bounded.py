@@ -42,18 +42,20 @@ def test_with_a_lognormal_prior_the_serial_filter_gives_the_exact_posterior(y, s
     method = da.Bounded(da.SerialEnSFLR(), **{"lower" if side > 0 else "upper": 0})
     analysis = side * method(ensemble, [side * y], da.ObservationModel(std=0.3))[:, 0]
     expected = exact_quantiles(lambda z: -(z**2) / 2 - (np.exp(z) - y) ** 2 / 0.18, levels, -8, 4)
-    close(analysis.log()[20:-20], expected[20:-20], 0.01)
+    # The prior is a histogram of the members, so it is exact in the variable's units, not in log.
+    close(analysis[20:-20], np.exp(expected[20:-20]), 0.01)
+    assert analysis.min() > 0
 
 
-def test_a_filter_of_the_logit_is_what_runs_between_two_bounds():
-    z, y = correlated(30, 3), [0.9, 0.2]
-    analysis = da.Bounded(da.ETKF(), 0, 1)(z.sigmoid(), y, da.ObservationModel(None, [0, 2], 0.1))
-    observe = da.ObservationModel(torch.nn.Sigmoid(), [0, 2], 0.1)
-    close(analysis, da.ETKF()(z, y, observe).sigmoid())
+def test_a_kalman_filter_regresses_in_the_variables_units_and_is_then_projected():
+    arguments = correlated(30, 3).sigmoid(), [1.3, 0.2], da.ObservationModel(None, [0, 2], 0.1)
+    plain = da.ETKF()(*arguments)
+    assert plain.max() > 1
+    close(da.Bounded(da.ETKF(), 0, 1)(*arguments), plain.clamp(0, 1), 1e-3)
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_without_bounds_nothing_is_transformed(name):
+def test_without_bounds_nothing_changes(name):
     arguments = correlated(20, 5), [0.3, 1.0], da.ObservationModel(da.Arctan(), [0, 3], 0.4)
     plain = ALL[name]()(*arguments, generator())
     close(da.Bounded(ALL[name]())(*arguments, generator()), plain, 1e-9)
@@ -85,7 +87,7 @@ def test_a_regression_far_beyond_the_ensemble_does_not_explode():
     assert analysis[:, 1].max() < 51 * ensemble[:, 1].max()
 
 
-def test_gradients_pass_through_the_transform():
+def test_gradients_pass_through_the_projection():
     method, observe = (
         da.Bounded(da.ETKF(), LOWER, UPPER),
         da.ObservationModel(indices=[0, 2], std=0.5),

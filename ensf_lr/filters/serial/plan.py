@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,9 +11,9 @@ from scipy import sparse
 from torch import Tensor
 
 from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.filters.serial.forward import Sources
 from ensf_lr.observations.footprint import Footprint
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.observations.operators import Interpolated
 from ensf_lr.runtime import memory, progress
 
 T = TypeVar("T")
@@ -22,23 +22,6 @@ _STAGE_WEIGHTS = 2**20
 _BYTES_PER_WEIGHT = 8
 _ALWAYS_KEPT = 2**25  # bytes
 _ALL_COLOURS = 2**64 - 1
-
-
-class Sources(NamedTuple):
-    """The scalar that each observation updates.
-
-    Attributes:
-        inputs: `(p,)`: the one input of the operator that it reads, or −1 if there are several.
-            Its scalar is that input, or else H(x).
-        corners: `(inputs, k)` components that make up each input.
-        shares: Their weights. None if each input is one component.
-        reads: Boolean `(p, state)` matrix.
-    """
-
-    inputs: np.ndarray
-    corners: np.ndarray
-    shares: np.ndarray | None
-    reads: sparse.csr_array
 
 
 @dataclass
@@ -69,12 +52,12 @@ class Plan:
         self, observe: ObservationModel, footprint: Footprint, ensemble: Tensor, reach: Reach | None
     ) -> None:
         self.footprint, self.reach = footprint, reach
-        self.sources = _sources(observe, footprint, ensemble)
+        self.sources = Sources(observe, footprint, ensemble)
         self._stages: list[Stage] = []
         self._used = False
 
     def stages(self, ensemble: Tensor) -> Iterator[Stage]:
-        count, reach = len(self.sources.inputs), self.reach
+        count, reach = len(self.sources.kinds), self.reach
         # Without a taper, stages only let a command show its progress.
         typical = ensemble.shape[1] // 16 if reach is None else reach.typical // reach.copies
         size = max(1, _STAGE_WEIGHTS // max(1, typical))
@@ -100,31 +83,12 @@ class Plan:
         rows = reach.rows(observations)
         rows.data = rows.data.astype(np.float32 if dtype == torch.float32 else np.float64)
         colours = _colour(rows, self.sources.reads, observations, reach.unplaced)
-        # The two kinds of scalar take different steps, so they do not share a pass.
-        keys = colours + (colours.max() + 1) * (self.sources.inputs[observations] < 0)
+        # Different kinds of observation take different steps, so they do not share a pass.
+        keys = colours + (colours.max() + 1) * self.sources.kinds[observations]
         order = keys.argsort(kind="stable")
         starts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1))
         in_order = bool((order[1:] > order[:-1]).all())
         return Stage(observations[order], starts, rows if in_order else rows[order])
-
-
-def _sources(observe: ObservationModel, footprint: Footprint, ensemble: Tensor) -> Sources:
-    components = observe.components(ensemble).cpu().numpy().copy()
-    own, corners, shares = footprint.reads, components[:, None], None
-    if footprint.outer is not None and isinstance(observe.operator, Interpolated):
-        shares = observe.operator.weights.detach().cpu().double().numpy().copy()
-        own, corners = footprint.outer.reads, components.reshape(shares.shape)
-        # Padding repeats the heaviest corner, so that it reads nothing more.
-        heaviest = np.take_along_axis(corners, np.abs(shares).argmax(1)[:, None], 1)
-        corners = np.where(shares == 0, heaviest, corners)
-    alone = np.diff(own.indptr) == 1
-    inputs = np.full(len(alone), -1)
-    inputs[alone] = own.indices[own.indptr[:-1][alone]]
-    reads = footprint.reads
-    parts = reads.data, components[reads.indices], reads.indptr
-    return Sources(
-        inputs, corners, shares, sparse.csr_array(parts, (len(alone), ensemble.shape[1]))
-    )
 
 
 def _colour(

@@ -1,12 +1,12 @@
 """Priors of a batch of scalars, in units of their own mean and standard deviation."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 from ensf_lr.runtime import memory
-from ensf_lr.runtime.shard import Shard
 
 _KERNELS = 128
 _ONE = 2**36  # Weights are added as integers, whose sum does not depend on a GPU's order.
@@ -24,23 +24,23 @@ class GaussianPrior:
 class KernelPrior:
     """A Gaussian kernel mixture with the members' mean and variance.
 
-    The members are binned first, so that cost and communication do not grow with their number.
+    The members are binned first, so that the cost does not grow with their number.
 
     Args:
         members: Standardised values, `(batch, members)`.
         bandwidth: The kernels' width over the ensemble's. Default: Silverman's rule.
     """
 
-    def __init__(self, members: Tensor, bandwidth: float | None, shard: Shard) -> None:
-        count = shard.count(members.T)
-        low = -shard.max(-members.amin(1, keepdim=True))
-        spacing = (shard.max(members.amax(1, keepdim=True)) - low).clamp(min=1e-6) / (_KERNELS - 1)
+    def __init__(self, members: Tensor, bandwidth: float | None) -> None:
+        count = members.shape[1]
+        low = members.amin(1, keepdim=True)
+        spacing = (members.amax(1, keepdim=True) - low).clamp(min=1e-6) / (_KERNELS - 1)
         place = (members - low) / spacing
         left = place.floor().clamp(0, _KERNELS - 2)
         share = ((place - left).clamp(0, 1) * _ONE).round().long()
         weights = share.new_zeros(len(members), _KERNELS)
         weights.scatter_add_(1, left.long(), _ONE - share).scatter_add_(1, left.long() + 1, share)
-        self.weights = shard.sum(weights.to(members.dtype)) / (count * _ONE)
+        self.weights = weights.to(members.dtype) / (count * _ONE)
         centres = low + spacing * torch.arange(_KERNELS, device=members.device)
         width = 1.06 * count**-0.2 if bandwidth is None else bandwidth
         self.width = spacing.clamp(min=width).clamp(max=1)
@@ -65,3 +65,38 @@ class KernelPrior:
         """Yield the `(batch, points, kernels)` distances of a few points at a time."""
         for part in memory.pieces(u.shape[1], 4 * self.centres.numel(), u.device):
             yield (u[:, part, None] - self.centres[:, None]).div_(self.width[..., None])
+
+
+class RankHistogram:
+    """A bounded prior with mass 1 / (N + 1) between neighbouring members, and in each tail.
+
+    This follows Anderson (2023), https://doi.org/10.1175/MWR-D-23-0065.1. Members that are equal,
+    as on a bound, make a point mass. The tails are normal, and bent to stay within the bounds.
+
+    Args:
+        members: Standardised values, `(batch, members)`.
+        lower, upper: `(batch, 1)` bounds in the same units.
+
+    Attributes:
+        levels: The CDF at each member.
+    """
+
+    def __init__(self, members: Tensor, lower: Tensor, upper: Tensor) -> None:
+        self._sorted, order = members.sort(stable=True)
+        self.levels = (order.argsort() + 1).to(members.dtype) / (members.shape[1] + 1)
+        self._rooms = self._sorted[:, :1] - lower, upper - self._sorted[:, -1:]
+
+    def values(self, z: Tensor) -> Tensor:
+        """Return the quantiles at the levels that `(batch, points)` z have in a standard normal."""
+        count = self._sorted.shape[1]
+        rank = (torch.special.ndtr(z) * (count + 1) - 1).clamp(0, count - 1)
+        left = rank.long().clamp(0, count - 2)
+        between = self._sorted.gather(1, left).lerp(self._sorted.gather(1, left + 1), rank - left)
+        last = NormalDist().inv_cdf(count / (count + 1))
+        return between - _tail(-z - last, self._rooms[0]) + _tail(z - last, self._rooms[1])
+
+
+def _tail(distance: Tensor, room: Tensor) -> Tensor:
+    """Return how far beyond the last member a point lies: `distance` at first, at most `room`."""
+    room = room.clamp(1e-100, 1e100)
+    return -room * torch.expm1(-distance.clamp(min=0) / room)

@@ -1,82 +1,396 @@
-"""The scalars that a pass updates, and their likelihoods."""
+"""What the serial filter does with each observation of a pass.
 
+1. Choose a scalar u: the one input that the observation reads, or the combination of several on
+   which it depends most (direction.py).
+2. Widen the ensemble if the observation contradicts it (guard.py).
+3. Move each member to the posterior quantile of its prior quantile, u ← F_post⁻¹(F_prior(u)).
+   That is the update of Anderson (2022), https://doi.org/10.1175/MWR-D-21-0229.1.
+4. Hand the increments to the regression.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple, Protocol
+from weakref import WeakSet
+
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ensf_lr.errors import InputNote, OperatorError
 from ensf_lr.filters.base import Problem
-from ensf_lr.filters.serial.passes import Pass
-from ensf_lr.filters.serial.sensor import Sensor
-from ensf_lr.filters.serial.working_state import WorkingState
-from ensf_lr.observations.angles import whole_turns
+from ensf_lr.filters.serial.direction import Profile, leading_scalar, update_of_rest
+from ensf_lr.filters.serial.forward import Batch, ForwardOperator, Sources
+from ensf_lr.filters.serial.guard import Guard
+from ensf_lr.filters.serial.priors import GaussianPrior, KernelPrior, RankHistogram
+from ensf_lr.filters.serial.table import Samples, Table, quantiles, tabulate
+from ensf_lr.observations.angles import on_one_branch, whole_turns
+from ensf_lr.observations.footprint import Footprint
+from ensf_lr.observations.likelihood import check_finite
+from ensf_lr.observations.noise import Gaussian, Noise
+from ensf_lr.runtime.boundary import name_of
 
 _ROUNDING = 4  # A spread within this many units in the last place is none.
+_LONG_STEP = 1024.0  # A slope from a step this long is not lost in the rounding of a large mean.
+_EXTREME_LEVEL = 1e-14  # Closer to 1, a float64 CDF has no digits left.
+_NEAR_BOUND = 3.0  # standard deviations from the mean; further off, a Gaussian prior serves
+_NEGLIGIBLE_GAIN, _SMALL_GAIN = 1e-3, 0.1
+_MOST_OVERLAPPING = 64  # Observations that share an input need a call of h each.
+
+_noted: WeakSet[nn.Module] = WeakSet()
 
 
-class Scalars:
-    """The component or interpolated value that each observation of a pass reads, or else H(x).
+class State(Protocol):
+    """The ensemble, as far as a pass needs it."""
+
+    def read(self, reads: Tensor) -> Tensor:
+        """Return a copy of these components, with the members along a new last axis."""
+
+    def widen(self, factors: Tensor, standardised: Tensor) -> None:
+        """Widen around each observation by its `(batch, 1)` λ."""
+
+    def regress(self, standardised: Tensor, increments: Tensor) -> None:
+        """Spread the `(batch, members)` increments of scalars with mean 0 and variance 1."""
+
+
+class Observed(NamedTuple):
+    """A batch's y, 1 / σ and period, each `(batch, 1)`. 1 / σ is 0 where y is missing."""
+
+    y: Tensor
+    whitener: Tensor
+    period: Tensor | None
+    noise: Noise
+
+    def where(self, chosen: Tensor) -> "Observed":
+        """Return these observations with all but the chosen ones missing."""
+        return self._replace(whitener=self.whitener * chosen)
+
+
+class Scalar:
+    """One number for each observation and member, and the likelihood of y given that number.
+
+    Args:
+        values: `(batch, members)` in float64.
+        h: What is observed at `(batch, nodes)` values. None for the value itself.
+        affine: Whether h is.
+        precision: The ensemble's dtype, below whose rounding there is no spread.
+        bounds: The `(batch, 1)` least and greatest values that are possible.
 
     Attributes:
-        standardised: `(batch, members)` float64 values with mean 0 and variance 1.
-        active: `(batch, 1)`: whether the observation is present and its scalar has spread.
+        u: The values with mean 0 and variance 1, or all 0 where not `active`.
+        active: `(batch, 1)`: whether the observation is present and the scalar has spread.
+        profile: In place of h, its mean and spread at each u.
     """
 
-    def __init__(self, state: WorkingState, batch: Pass, problem: Problem, sensor: Sensor) -> None:
-        self.state, self.batch, self.sensor = state, batch, sensor
-        likelihood, observations = problem.likelihood, batch.observations
-        self.y = likelihood.values.index_select(0, observations)[:, None]
-        whitener = likelihood.whitener.index_select(0, observations)[:, None]
-        self.period = likelihood.period
-        if self.period is not None and self.period.ndim:
-            self.period = self.period.index_select(0, observations)[:, None]
-        # Under bounds the scalar is transformed like the component that has most weight in it.
-        self.anchor = batch.reads[:, :1]
-        if batch.inputs is None:
-            predicted = problem.observe.predict(state.values.T, problem.y)
-            values = predicted.T[observations].double()
-        elif batch.shares is None:
-            values = state.values.index_select(0, batch.reads[:, 0]).double()
-        else:
-            values = self._interpolated(batch.shares)
-        self.mean = state.mean(values)
+    def __init__(
+        self,
+        values: Tensor,
+        observed: Observed,
+        precision: torch.dtype,
+        h: Callable[[Tensor], Tensor] | None = None,
+        affine: bool = True,
+        bounds: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        self.mean = values.mean(1, keepdim=True)
         anomalies = values - self.mean
-        self.std = state.spread(anomalies)
-        floor = self.mean.abs() * (_ROUNDING * torch.finfo(state.values.dtype).eps)
-        self.active = (self.std > floor) & (whitener > 0)
-        self.whitener = whitener * self.active
-        self.standardised = torch.where(self.active, anomalies / self.std, 0.0)
+        self.std = (anomalies.square().sum(1, keepdim=True) / (values.shape[1] - 1)).sqrt()
+        floor = self.mean.abs() * (_ROUNDING * torch.finfo(precision).eps)
+        self.active = (self.std > floor) & (observed.whitener > 0)
+        self.u = torch.where(self.active, anomalies / self.std, 0.0)
+        self.observed, self.h, self.bounds = observed, h, bounds
+        self.profile: Profile | None = None
+        self.kalman = affine and observed.period is None and isinstance(observed.noise, Gaussian)
+        self._table: Table | None = None
 
-    def _interpolated(self, shares: Tensor) -> Tensor:
-        reads, bounds = self.batch.reads, self.sensor.bounds
-        corners = self.state.values[reads].double()
-        if bounds is None:
-            return (corners * shares).sum(1)
-        self.anchor = reads.gather(1, shares[..., 0].argmax(1, keepdim=True))
-        values = (bounds.from_line(corners, reads[..., None]) * shares).sum(1)
-        return bounds.to_line(values, self.anchor)
+    def likelihood(self, u: Tensor, power: int = 1, within_bounds: bool = False) -> Samples:
+        """Return the likelihood at `(batch, nodes)` values of u, with its noise's to `power`."""
+        y, whitener, period, noise = self.observed
+        log_peak = None
+        if self.profile is None:
+            predicted = torch.addcmul(self.mean, self.std, u)
+            if within_bounds and self.bounds is not None:
+                predicted = predicted.clamp(*self.bounds)
+            if self.h is not None:
+                predicted = self.h(predicted)
+        else:
+            predicted, tau = self.profile(u)
+            excess = power * (tau * whitener).square()
+            whitener, log_peak = whitener * (1 + excess).rsqrt(), -0.5 * excess.log1p()
+        residual = y - predicted
+        if period is not None:
+            residual = residual - whole_turns(residual, period)
+        residual = torch.where(self.active, residual * whitener, 0.0)
+        return Samples.of(residual, power * noise.log_density(residual), log_peak)
+
+    def widening(self, guard: Guard, power: int) -> Tensor | None:
+        """Return the guard's choice for the likelihood raised to `power`."""
+        if self.kalman:
+            misfit, slope = self._line()
+            return guard.choose_linear(power * misfit.square(), power * slope.square())
+        table = tabulate(guard.log_envelope, partial(self.likelihood, power=power), self.u)
+        self._table = table if power == 1 else None
+        return guard.choose(table)
+
+    def moved(self, prior: GaussianPrior | KernelPrior, levels: Tensor | None) -> Tensor:
+        """Return the posterior's quantiles at `levels`, or at those that u has in the prior."""
+        if self.bounds is None:
+            return self._moved(prior, levels)
+        lower, upper = ((bound - self.mean) / self.std for bound in self.bounds)
+        near = self.active & ((lower > -_NEAR_BOUND) | (upper < _NEAR_BOUND))
+        some, every = torch.stack([near.any(), (near == self.active).all()]).tolist()
+        if not some:
+            return self._moved(prior, levels)
+        # A rank histogram is a Gaussian z seen through a monotone map, so z is what is moved.
+        histogram, normal = RankHistogram(self.u, lower, upper), GaussianPrior()
+        table = tabulate(
+            normal.log_density, lambda z: self.likelihood(histogram.values(z), 1, True), self.u
+        )
+        z = _quantiles(table, normal, histogram.levels if levels is None else levels)
+        return histogram.values(z).where(near, self.u if every else self._moved(prior, levels))
+
+    def _moved(self, prior: GaussianPrior | KernelPrior, levels: Tensor | None) -> Tensor:
+        gaussian, table = isinstance(prior, GaussianPrior), self._table
+        if self.kalman and gaussian:
+            misfit, slope = self._line()
+            variance = 1 / (1 + slope.square())
+            draws = self.u if levels is None else torch.special.ndtri(_inside(levels))
+            return variance * slope * misfit + variance.sqrt() * draws
+        if table is None or not gaussian:  # The guard's grid is for Gaussians.
+            table = tabulate(prior.log_density, self.likelihood, self.u)
+        return _quantiles(table, prior, prior.cdf(self.u) if levels is None else levels)
+
+    def _line(self) -> tuple[Tensor, Tensor]:
+        """Return r and a of the residual r − a u."""
+        u = torch.arange(2, dtype=torch.float64, device=self.u.device) * _LONG_STEP
+        misfit, far = self.likelihood(u).residual.split(1, 1)
+        return misfit, (misfit - far) / _LONG_STEP
+
+
+class ScalarUpdate:
+    """The update of each pass's scalars, for one analysis. `SerialEnSFLR` explains the settings.
+
+    Args:
+        cap: Each component's climatological spread, or None to go without the guard.
+
+    Attributes:
+        operators: The h of each of `sources.parts`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sources: Sources,
+        footprint: Footprint,
+        *,
+        prior: str,
+        bandwidth: float | None,
+        transport: str,
+        cap: Tensor | None,
+        penalty: float,
+    ) -> None:
+        self.problem, self.sources, self.cap, self.penalty = problem, sources, cap, penalty
+        self.prior, self.bandwidth, self.transport = prior, bandwidth, transport
+        self.operators = ForwardOperator.each(problem, footprint)
+        self._levels = _stratified(problem) if transport == "sde" else None
 
     @property
-    def linear(self) -> bool:
-        """Whether the residual is an affine function of the scalar."""
-        return self.period is None and (self.batch.inputs is None or self.sensor.affine)
+    def bounded(self) -> bool:
+        """Whether some component that is read has a bound."""
+        if self.problem.bounds is None:
+            return False
+        lower, upper = self.problem.bounds
+        limited = (lower.isfinite() | upper.isfinite()).cpu().numpy()
+        return bool(np.any(limited[self.sources.reads.indices]))
 
-    def residual(self, u: Tensor) -> Tensor:
-        """Return (y − H) / std where the scalars take the `(batch, nodes)` standardised values."""
-        points = torch.addcmul(self.mean, self.std, u)
-        if self.batch.inputs is not None:
-            if self.sensor.bounds is not None:
-                points = self.sensor.bounds.from_line(points, self.anchor)
-            points = self.sensor(points, self.batch.inputs, self.batch.observations)
-        residual = self.y - points
-        if self.period is not None:
-            residual = residual - whole_turns(residual, self.period)
-        return torch.where(self.active, residual * self.whitener, 0.0)
+    def run(self, batch: Batch, state: State) -> None:
+        """Assimilate one batch. Each observation is active in at most one of its scalars."""
+        rows, observed = state.read(batch.reads), self._observed(batch)
+        scalars = self._scalars(batch, rows, observed)
+        if (factors := self._widening(batch, rows, scalars)) is not None:
+            state.widen(factors, reduce(torch.add, [scalar.u for scalar in scalars]))
+            scalars = self._scalars(batch, state.read(batch.reads), observed)
+        levels = None if self._levels is None else self._levels[batch.observations]
+        increments = [
+            torch.where(scalar.active, scalar.moved(self._prior(scalar), levels) - scalar.u, 0.0)
+            for scalar in scalars
+        ]
+        u = reduce(torch.add, [scalar.u for scalar in scalars])
+        state.regress(u, reduce(torch.add, increments))
+        self._update_rest(batch, state, scalars[0], increments[0])
 
-    def headroom(self, cap: Tensor) -> Tensor:
-        """Return the factor by which each scalar may be widened."""
-        reads = self.batch.reads
-        if self.batch.inputs is not None and self.batch.shares is None:
-            return torch.where(self.active, cap[reads] / self.std, 1.0)
-        rows = self.state.values[reads]
-        spread = self.state.spread(rows - self.state.mean(rows))[..., 0]
-        ratios = torch.where(self.active & (spread > 0), cap[reads] / spread, 1.0)
-        return ratios.amax(1, keepdim=True).double()
+    def innovations(self, batch: Batch, state: State) -> tuple[Tensor, Tensor]:
+        """Return y less the members' mean of H, and its expected variance, each `(batch,)`."""
+        observed = self._observed(batch)
+        predicted = self._predicted(batch, batch.interpolate(state.read(batch.reads)), observed)
+        variance = predicted.var(1) + observed.whitener[:, 0] ** -2
+        return observed.y[:, 0] - predicted.mean(1), variance
+
+    def _scalars(self, batch: Batch, rows: Tensor, observed: Observed) -> list[Scalar]:
+        operator, inputs = self.operators[batch.part], batch.interpolate(rows)
+        if not batch.several:
+            bounds = self._bounds(batch)
+            return [
+                Scalar(
+                    inputs[:, 0],
+                    observed,
+                    rows.dtype,
+                    lambda points: operator(batch, points[:, None]),
+                    operator.affine,
+                    None if bounds is None else (bounds[0][:, 0], bounds[1][:, 0]),
+                )
+            ]
+        # Where no direction serves, the scalar is H(x) itself.
+        predicted = Scalar(self._predicted(batch, inputs, observed), observed, rows.dtype)
+        along = None if operator.affine else self._along_direction(batch, inputs, predicted)
+        if along is None:
+            return [predicted]
+        predicted.active = predicted.active & ~along.active
+        predicted.u = predicted.u * predicted.active
+        return [along, predicted] if predicted.active.any() else [along]
+
+    def _along_direction(self, batch: Batch, inputs: Tensor, predicted: Scalar) -> Scalar | None:
+        """Return the scalar of direction.py, active where h is nonlinear and has gradients."""
+        operator, observed = self.operators[batch.part], predicted.observed
+        if batch.overlap and len(inputs) > _MOST_OVERLAPPING:
+            _note(operator, f"gives over {_MOST_OVERLAPPING} observations a common input")
+            return None
+        centre, precision = inputs.mean(2, keepdim=True), self.problem.ensemble.dtype
+        anomalies = inputs - centre
+        # An affine h has one gradient, also far from the members.
+        far = centre + _LONG_STEP * torch.cat([anomalies[..., :2], -anomalies[..., :2]], 2)
+        try:
+            gradients = operator.jacobian(batch, torch.cat([self._within(batch, inputs), far], 2))
+        except (OperatorError, RuntimeError) as error:
+            if isinstance(error, torch.OutOfMemoryError):
+                raise
+            _note(operator, "fails under autograd, or far from the members")
+            return None
+        jacobian = gradients[..., : inputs.shape[2]]
+        spread = anomalies.abs().amax(2, keepdim=True)
+        size = (jacobian * spread).abs().amax((1, 2))[:, None]
+        change = ((gradients - gradients[..., :1]) * spread).abs().amax((1, 2))[:, None]
+        chosen = (size > 0) & (change > 16 * torch.finfo(precision).eps * size)
+        if observed.period is not None:
+            chosen &= observed.period.isnan()
+        flat = predicted.active & (size == 0)
+        any_flat, any_chosen = torch.stack([flat.any(), chosen.any()]).tolist()
+        if any_flat:
+            _note(operator, "has no gradient for autograd to find")
+        if not any_chosen:
+            return None
+        scalar = Scalar(
+            leading_scalar(anomalies, jacobian), observed.where(chosen), precision, affine=False
+        )
+        profile = scalar.profile = Profile(partial(self._h, batch), inputs, scalar.u)
+        if not isinstance(observed.noise, Gaussian):  # Its law holds only while τ is small.
+            gain = _gain(profile.interpolated(scalar.u)[1], observed).mean(1, keepdim=True)
+            scalar.active = scalar.active & (gain < _SMALL_GAIN)
+            scalar.u = scalar.u * scalar.active
+        return scalar
+
+    def _update_rest(self, batch: Batch, state: State, scalar: Scalar, increments: Tensor) -> None:
+        """Step 3 of direction.py."""
+        observed = scalar.observed
+        if scalar.profile is None or not isinstance(observed.noise, Gaussian):
+            return
+        u = scalar.u + increments
+        gain = _gain(scalar.profile.interpolated(u)[1], observed)
+        needed = scalar.active & (gain.amax(1, keepdim=True) >= _NEGLIGIBLE_GAIN)
+        if needed.any():
+            mu, _ = scalar.profile(u)
+            rest = self._h(batch, batch.interpolate(state.read(batch.reads))) - mu
+            state.regress(*update_of_rest(u, rest, observed.y - mu, gain * needed))
+
+    def _widening(self, batch: Batch, rows: Tensor, scalars: list[Scalar]) -> Tensor | None:
+        if self.cap is None:
+            return None
+        caps = self.cap[batch.reads]
+        if batch.several or batch.shares is not None:
+            spread = rows.std(2)
+            headroom = torch.where(spread > 0, caps / spread, 1.0).amax(1, keepdim=True).double()
+        else:
+            headroom = caps / scalars[0].std
+        guards = [Guard(headroom.where(scalar.active, 1.0), self.penalty) for scalar in scalars]
+        # The guard judges by the whole likelihood, of which a round uses only a part.
+        choices = map(partial(Scalar.widening, power=self.problem.rounds), scalars, guards)
+        factors = [choice for choice in choices if choice is not None]
+        return reduce(torch.mul, factors) if factors else None
+
+    def _prior(self, scalar: Scalar) -> GaussianPrior | KernelPrior:
+        return KernelPrior(scalar.u, self.bandwidth) if self.prior == "kernel" else GaussianPrior()
+
+    def _observed(self, batch: Batch) -> Observed:
+        likelihood = self.problem.likelihood
+        y, whitener, period = (
+            v if v is None or not v.ndim else v.index_select(0, batch.observations)[:, None]
+            for v in (likelihood.values, likelihood.whitener, likelihood.period)
+        )
+        assert y is not None and whitener is not None
+        return Observed(y, whitener, period, likelihood.noise)
+
+    def _predicted(self, batch: Batch, inputs: Tensor, observed: Observed) -> Tensor:
+        """Return H of each member, checked to be finite, with angles on one branch."""
+        # The members agree on any input that observations share, so one call serves.
+        operator, together = self.operators[batch.part], batch._replace(overlap=False)
+        predicted = operator(together, inputs) if operator.affine else self._h(together, inputs)
+        predicted = predicted.where(observed.whitener > 0, 0.0)
+        if not predicted.isfinite().all():
+            whole = predicted.new_zeros(len(self.problem.y), predicted.shape[1])
+            whole.index_copy_(0, batch.observations, predicted)
+            check_finite(operator.module, inputs.to(self.problem.ensemble.dtype), whole.T, 0)
+        if observed.period is None:
+            return predicted
+        return on_one_branch(predicted.T, observed.y[:, 0], observed.period.flatten()).T
+
+    def _h(self, batch: Batch, points: Tensor) -> Tensor:
+        return self.operators[batch.part](batch, self._within(batch, points))
+
+    def _within(self, batch: Batch, points: Tensor) -> Tensor:
+        """Earlier passes may have carried a member beyond its bounds, where h can be undefined."""
+        if (bounds := self._bounds(batch)) is None:
+            return points
+        tiny = torch.finfo(self.problem.ensemble.dtype).tiny
+        return points.clamp(bounds[0] + tiny, bounds[1] - tiny)
+
+    def _bounds(self, batch: Batch) -> tuple[Tensor, Tensor] | None:
+        """Return the least and the greatest value of each input, `(batch, m, 1)`."""
+        if self.problem.bounds is None:
+            return None
+        lower, upper = (bound[batch.reads][..., None].double() for bound in self.problem.bounds)
+        if (shares := batch.shares) is None:
+            return lower, upper
+        ends = torch.stack([lower.view_as(shares), upper.view_as(shares)]) * shares
+        ends = ends.where(shares != 0, 0.0)
+        return ends.amin(0).sum(2), ends.amax(0).sum(2)
+
+
+def _quantiles(table: Table, prior: GaussianPrior | KernelPrior, levels: Tensor) -> Tensor:
+    log_posterior = prior.log_density(table.nodes) + table.log_likelihood
+    return quantiles(table.nodes, log_posterior, _inside(levels))
+
+
+def _inside(levels: Tensor) -> Tensor:
+    return levels.clamp(_EXTREME_LEVEL, 1 - _EXTREME_LEVEL)
+
+
+def _gain(tau: Tensor, observed: Observed) -> Tensor:
+    """Return K = τ² / (τ² + σ²)."""
+    return 1 - 1 / (1 + (tau * observed.whitener).square())
+
+
+def _stratified(problem: Problem) -> Tensor:
+    """Return for each observation one uniform from each of N strata, in random order."""
+    members, shape = len(problem.ensemble), (2, len(problem.y), len(problem.ensemble))
+    draws = problem.y.new_empty(shape, dtype=torch.float64).uniform_(generator=problem.generator)
+    return (draws[0].argsort(1) + draws[1]) / members
+
+
+def _note(operator: ForwardOperator, cause: str) -> None:
+    if operator.module not in _noted:
+        _noted.add(operator.module)
+        message = (
+            f"operator {name_of(operator.module)} {cause}, so SerialEnSFLR gives its observations "
+            "that read several components a Kalman update of H(x). That is exact if H is linear"
+        )
+        warnings.warn(message, InputNote, stacklevel=2)

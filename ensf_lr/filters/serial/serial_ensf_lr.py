@@ -1,22 +1,20 @@
 """The serial EnSF-LR with the exact score."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Filter, Problem
-from ensf_lr.filters.bounded import OnLine
 from ensf_lr.filters.localization.localization import Localization, checked_localization
 from ensf_lr.filters.serial.mixing import mix_in_place
 from ensf_lr.filters.serial.native import native_stage
-from ensf_lr.filters.serial.passes import passes_of
+from ensf_lr.filters.serial.passes import Pass, passes_of
 from ensf_lr.filters.serial.plan import Plan
-from ensf_lr.filters.serial.sensor import Sensor
+from ensf_lr.filters.serial.scalars import ScalarUpdate
 from ensf_lr.filters.serial.shrinkage import Shrinkage
-from ensf_lr.filters.serial.update import SerialUpdate
 from ensf_lr.filters.serial.working_state import WorkingState
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
@@ -98,7 +96,7 @@ class SerialEnSFLR(Filter):
     def analyse(self, problem: Problem) -> Tensor:
         if (shard := problem.shard).ranks > 1:
             whole = shard.all_members(problem.ensemble), shard.all_members(problem.predicted)
-            common = {"shard": WHOLE, "generator": shard.common(problem.generator)}
+            common: Any = {"shard": WHOLE, "generator": shard.common(problem.generator)}
             analysis = self.analyse(
                 problem._replace(ensemble=whole[0], predicted=whole[1], **common)
             )
@@ -108,20 +106,19 @@ class SerialEnSFLR(Filter):
         if plan.reach is not None and len(plan.reach.unplaced):
             unplaced = torch.from_numpy(plan.reach.unplaced).to(ensemble.device)
         state = WorkingState(ensemble, problem.shard, unplaced)
-        update = SerialUpdate(
-            state,
+        update = ScalarUpdate(
             problem,
-            Sensor(problem, plan),
-            climate if self.guard and problem.round == 0 else None,
-            self.guard_penalty,
-            self.widen == "correlated",
-            self.prior,
-            self.bandwidth,
-            self.transport,
-            self._shrinkage(climate, state.members),
+            plan.sources,
+            plan.footprint,
+            prior=self.prior,
+            bandwidth=self.bandwidth,
+            transport=self.transport,
+            cap=climate if self.guard and problem.round == 0 else None,
+            penalty=self.guard_penalty,
         )
-        if (run_stage := native_stage(update, plan)) is None:
-            _run_in_torch(update, plan)
+        settings = self.widen == "correlated", self._shrinkage(climate, state.members)
+        if (run_stage := native_stage(update, state, *settings)) is None:
+            _run_in_torch(update, plan, state, *settings)
         else:
             for stage in plan.stages(ensemble):
                 run_stage(stage)
@@ -134,8 +131,7 @@ class SerialEnSFLR(Filter):
         if std is None:
             std = problem.climate_std
             return None if std is None else std.to(problem.ensemble).contiguous()
-        std = std.to(problem.ensemble).repeat(size // std.numel())
-        return problem.observe.bounds.spread(std) if isinstance(problem.observe, OnLine) else std
+        return std.to(problem.ensemble).repeat(size // std.numel())
 
     def _shrinkage(self, climate: Tensor | None, members: int) -> Shrinkage | None:
         if not self.shrinkage:
@@ -146,21 +142,48 @@ class SerialEnSFLR(Filter):
 
     def _plan(self, problem: Problem) -> Plan:
         ensemble, observe = problem.ensemble, problem.observe
-        own = observe.unbounded if isinstance(observe, OnLine) else observe
         if (reach := self.reach(problem)) is not None:
             wide = reach.repeated(problem.copies)
-            return wide.keep(Plan, lambda: Plan(own, observe.footprint(ensemble), ensemble, wide))
+            return wide.keep(
+                Plan, lambda: Plan(observe, observe.footprint(ensemble), ensemble, wide)
+            )
         plan, footprint = self._global_plan, observe.footprint(ensemble)
         if plan is None or plan.footprint is not footprint:
-            plan = self._global_plan = Plan(own, footprint, ensemble, None)
+            plan = self._global_plan = Plan(observe, footprint, ensemble, None)
         return plan
 
 
-def _run_in_torch(update: SerialUpdate, plan: Plan) -> None:
-    present, state = update.problem.present, update.state
-    settings = plan.sources, update.sensor.pointwise, state.members, state.values
+class _PassState(NamedTuple):
+    """The working state, as one pass sees it."""
+
+    state: WorkingState
+    current: Pass
+    cap: Any
+    by_correlation: bool
+    shrinkage: Shrinkage | None
+
+    def read(self, reads: Tensor) -> Tensor:
+        return self.state.read(reads)
+
+    def widen(self, factors: Tensor, standardised: Tensor) -> None:
+        along = standardised if self.by_correlation else None
+        self.state.widen(self.current, factors, self.cap, along)
+
+    def regress(self, standardised: Tensor, increments: Tensor) -> None:
+        self.state.regress(self.current, standardised, increments, self.shrinkage)
+
+
+def _run_in_torch(
+    update: ScalarUpdate,
+    plan: Plan,
+    state: WorkingState,
+    by_correlation: bool,
+    shrinkage: Shrinkage | None,
+) -> None:
+    present, settings = update.problem.present, (plan.sources, state.members, state.values)
     with torch.inference_mode():  # Less overhead; only the state outlives it.
         for stage in plan.stages(update.problem.ensemble):
-            for batch in stage.keep("passes", partial(passes_of, stage, *settings)):
-                if present[batch.listed].any():
-                    update.run(batch)
+            for each in stage.keep("passes", partial(passes_of, stage, *settings)):
+                if present[each.batch.listed].any():
+                    view = _PassState(state, each, update.cap, by_correlation, shrinkage)
+                    update.run(each.batch, view)

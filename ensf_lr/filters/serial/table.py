@@ -8,14 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ensf_lr.observations.noise import Noise
-
 _NEW_NODES = 64
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 16
 _LARGEST_SHARE = 1 / 28  # about 0.15 standard deviations at the peak of a Gaussian
 _NO_DENSITY = -1e300  # finite, so that differences of log densities are too
 
-Curve = Callable[[Tensor], Tensor]
+
+class Samples(NamedTuple):
+    """A likelihood at `(batch, nodes)` points.
+
+    Attributes:
+        residual: y − H in units of the noise. Where it changes sign, the likelihood peaks.
+        log_peak: The height of such a peak. None if that is 0 everywhere.
+    """
+
+    residual: Tensor
+    log_likelihood: Tensor
+    log_peak: Tensor | None
+
+    @classmethod
+    def of(cls, residual: Tensor, log_density: Tensor, log_peak: Tensor | None) -> "Samples":
+        """Return the samples, with a likelihood of zero outside the operator's domain."""
+        value = log_density if log_peak is None else log_density + log_peak
+        return cls(residual, value.nan_to_num_(_NO_DENSITY, 0.0, _NO_DENSITY), log_peak)
 
 
 class Table(NamedTuple):
@@ -33,29 +48,29 @@ def first_grid(device: torch.device) -> Tensor:
 
 
 def tabulate(
-    log_prior: Curve, residual: Curve, noise: Noise, nodes: Tensor, power: int = 1
+    log_prior: Callable[[Tensor], Tensor], likelihood: Callable[[Tensor], Samples], like: Tensor
 ) -> Table:
-    """Add to the `(batch, nodes)` grid until no cell holds much of the posterior.
+    """Add nodes to a grid for each row of `like`, until no cell holds much of the posterior.
 
     Args:
-        log_prior: The log density at `(batch, nodes)` standardised points.
-        residual: (y − H) / std at such points.
-        power: That of the likelihood.
+        log_prior, likelihood: Functions of `(batch, nodes)` standardised points.
     """
+    nodes = first_grid(like.device).expand(len(like), -1)
     comb = (torch.arange(_NEW_NODES, dtype=nodes.dtype, device=nodes.device) + 0.5) / _NEW_NODES
-    for done in range(1, _MOST_ROUNDS + 1):
-        residuals = residual(nodes)
-        # Outside the operator's domain the likelihood is zero.
-        log_likelihood = power * noise.log_density(residuals)
-        log_likelihood.nan_to_num_(_NO_DENSITY, 0.0, _NO_DENSITY)
+    samples = likelihood(nodes)
+    for done in range(1, _MOST_ROUNDS):
         widths = nodes.diff()
-        shares = _shares(widths, log_prior(nodes), log_likelihood, residuals)
-        if done == _MOST_ROUNDS or (done >= _FEWEST_ROUNDS and not shares.max() > _LARGEST_SHARE):
+        shares = _shares(widths, log_prior(nodes), samples)
+        if done >= _FEWEST_ROUNDS and not shares.max() > _LARGEST_SHARE:
             break
         cells, within = _locate(shares, comb.expand(len(nodes), -1))
         added = torch.addcmul(nodes.gather(1, cells), within, widths.gather(1, cells))
-        nodes = torch.cat([nodes, added], 1).sort().values
-    return Table(nodes, log_likelihood)
+        nodes, order = torch.cat([nodes, added], 1).sort()
+        samples = Samples._make(
+            None if old is None else torch.cat([old, new], 1).gather(1, order)  # type: ignore[list-item]
+            for old, new in zip(samples, likelihood(added), strict=True)
+        )
+    return Table(nodes, samples.log_likelihood)
 
 
 def quantiles(nodes: Tensor, log_density: Tensor, levels: Tensor) -> Tensor:
@@ -74,13 +89,14 @@ def quantiles(nodes: Tensor, log_density: Tensor, levels: Tensor) -> Tensor:
     return torch.addcmul(nodes.gather(1, cells), fraction, widths.gather(1, cells))
 
 
-def _shares(widths: Tensor, log_prior: Tensor, log_likelihood: Tensor, residuals: Tensor) -> Tensor:
+def _shares(widths: Tensor, log_prior: Tensor, samples: Samples) -> Tensor:
     """Return each cell's claim on new nodes: its width times the cube root of its peak density."""
-    log_density = log_prior + log_likelihood
+    log_density = log_prior + samples.log_likelihood
     peak = torch.maximum(log_density[:, 1:], log_density[:, :-1])
     # Where the residual changes sign the likelihood peaks, however narrowly, inside the cell.
-    left, right = residuals[:, :-1], residuals[:, 1:]
-    at_root = torch.lerp(log_prior[:, :-1], log_prior[:, 1:], left / (left - right))
+    left, right = samples.residual[:, :-1], samples.residual[:, 1:]
+    top = log_prior if samples.log_peak is None else log_prior + samples.log_peak
+    at_root = torch.lerp(top[:, :-1], top[:, 1:], left / (left - right))
     peak = torch.where(left * right < 0, torch.fmax(peak, at_root), peak)
     return widths.log().add(peak, alpha=1 / 3).softmax(1)
 

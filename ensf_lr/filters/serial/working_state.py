@@ -33,6 +33,9 @@ class WorkingState:
         total = self.shard.sum(anomalies.square().sum(-1, keepdim=True))
         return (total / (self.members - 1)).sqrt()
 
+    def read(self, reads: Tensor) -> Tensor:
+        return self.values.index_select(0, reads.flatten()).unflatten(0, reads.shape)
+
     def widen(self, batch: Pass, factors: Tensor, cap: Tensor, along: Tensor | None) -> None:
         """Widen component k by 1 + (λ − 1) ρ_k, but not beyond its `cap`.
 

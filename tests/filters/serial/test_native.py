@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import ensf_lr as da
-from ensf_lr.filters.serial.update import SerialUpdate
+from ensf_lr.filters.serial.scalars import ScalarUpdate
 from ensf_lr.observations.located import located
 from tests.support import close, correlated, ring
 
@@ -35,7 +35,7 @@ NETWORKS = {
 
 def both_ways(work, monkeypatch):
     expected = work()
-    monkeypatch.delattr(SerialUpdate, "run")
+    monkeypatch.delattr(ScalarUpdate, "run")
     with da.compilation(True):
         return work(), expected
 

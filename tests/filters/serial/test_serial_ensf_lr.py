@@ -16,7 +16,7 @@ from tests.support import close, correlated, generator, kalman_update, ring
 def plan_passes(localization, observe, ensemble):
     reach = ReachCache().get(localization, observe, ensemble)
     plan = Plan(observe, observe.footprint(ensemble), ensemble, reach)
-    settings = plan.sources, True, len(ensemble), ensemble
+    settings = plan.sources, len(ensemble), ensemble
     return [batch for stage in plan.stages(ensemble) for batch in passes_of(stage, *settings)]
 
 
@@ -94,7 +94,9 @@ def test_a_pass_never_touches_a_component_twice(dim, half_width, seed):
     indices = np.random.default_rng(seed).permutation(dim)[: dim // 2]
     observe = da.ObservationModel(indices=indices, std=1.0)
     passes = plan_passes(ring(dim, half_width), observe, torch.randn(3, dim))
-    assert sorted(torch.cat([p.observations for p in passes]).tolist()) == list(range(dim // 2))
+    assert sorted(torch.cat([p.batch.observations for p in passes]).tolist()) == list(
+        range(dim // 2)
+    )
     for batch in passes:
         touched = batch.reach[batch.weights[..., 0] > 0]
         assert len(touched.unique()) == len(touched)
@@ -115,7 +117,7 @@ def test_a_batched_pass_equals_its_observations_taken_one_by_one():
     method, one_by_one = da.SerialEnSFLR(localization=localization), ensemble
     passes = plan_passes(localization, observe, ensemble)
     assert len(passes) < len(indices)
-    for k in torch.cat([batch.observations for batch in passes]).tolist():
+    for k in torch.cat([each.batch.observations for each in passes]).tolist():
         one_by_one = method(
             one_by_one, y[k : k + 1], da.ObservationModel(da.Arctan(), [indices[k]], 0.2)
         )

@@ -1,0 +1,110 @@
+"""The scalar of an observation that reads several inputs, found from the Jacobian of h.
+
+Let A be the anomalies of the inputs (inputs × members), and J the members' gradients of h.
+
+1. The scalar u is the leading left singular vector of AᵀJ, scaled to variance 1: the combination
+   of the inputs on which h depends most. With v = A u / uᵀu, member i is r_i + v u_i.
+2. Let μ(s) and τ²(s) be the mean and variance over members of h(r_i + v s). The likelihood of
+   u = s is N(y; μ(s), σ² + τ²(s)).
+3. After u is updated, the rest e_i = h(x_i) − μ(u_i) gets a Kalman update, with the gain
+   K_i = τ²/(τ² + σ²) at u_i.
+
+For h(w·x), τ is 0, step 3 does nothing, and the update is exact.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from ensf_lr.runtime import memory
+
+_POWER_ITERATIONS = 5
+# μ and τ are smooth, so they are measured with some of the members at a few values of u.
+_KNOTS = -50.0, -15.0, -6.0, -3.2, -1.8, -0.8, 0.0, 0.8, 1.8, 3.2, 6.0, 15.0, 50.0
+_FEWEST_MEMBERS, _MOST_MEMBERS = 12, 128
+
+
+def leading_scalar(anomalies: Tensor, jacobian: Tensor) -> Tensor:
+    """Return u, `(batch, members)`, up to a factor, from `(batch, m, members)` A and J."""
+    # AᵀJ has no units. This scaling leaves it in proportion, and keeps its powers in range.
+    spread = anomalies.abs().amax(2, keepdim=True)
+    anomalies, jacobian = (anomalies / spread).nan_to_num_(0.0), jacobian * spread
+    jacobian = (jacobian / jacobian.abs().amax((1, 2), keepdim=True)).nan_to_num_(0.0)
+    steepest = jacobian.square().sum(1, keepdim=True).argmax(2, keepdim=True)
+    u = anomalies.mT @ jacobian.take_along_dim(steepest, 2)
+    for _ in range(_POWER_ITERATIONS):  # From right to left, so that no product is N × N.
+        u = anomalies.mT @ (jacobian @ (jacobian.mT @ (anomalies @ u)))
+    return u[..., 0]
+
+
+class Profile:
+    """μ and τ: what h does along the direction of a standardised scalar u.
+
+    Args:
+        h: From `(batch, m, rows)` inputs to `(batch, rows)` values.
+        inputs: `(batch, m, members)`.
+    """
+
+    def __init__(self, h: Callable[[Tensor], Tensor], inputs: Tensor, u: Tensor) -> None:
+        self._h, members = h, u.shape[1]
+        self._centre = inputs.mean(2, keepdim=True)
+        anomalies = inputs - self._centre
+        self._v = anomalies @ u[..., None] / (members - 1)
+        few = min(members, max(_FEWEST_MEMBERS, min(members // 4, _MOST_MEMBERS)))
+        rest = anomalies[..., :few] - self._v * u[:, None, :few]
+        # The line through the centre comes first. Only the others' distance from it is
+        # interpolated, so a kink or a sharp likelihood along u loses nothing.
+        offsets = torch.cat([torch.zeros_like(self._v), rest - rest.mean(2, keepdim=True)], 2)
+        self._knots = _knots(u.device)
+        origins, values = (self._centre + offsets)[:, :, None], []
+        for part in memory.pieces(len(_KNOTS), offsets.numel(), u.device):
+            points = origins + (self._v * self._knots[part])[..., None]
+            values.append(h(points.flatten(2)).unflatten(1, points.shape[2:]))
+        lines = torch.cat(values, 1)
+        # Outside the domain of h a member does not count.
+        gaps = (lines[..., 1:] - lines[..., :1]).nan_to_num_(torch.nan, torch.nan, torch.nan)
+        shift = gaps.nanmean(2, keepdim=True)
+        variance = (gaps - shift).square().nanmean(2) * (few / (few - 1))
+        self._at_knots = torch.stack([shift[..., 0], variance.sqrt()]).nan_to_num_(0.0)
+
+    def __call__(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """Return μ and τ at `(batch, nodes)` values of u."""
+        pieces = memory.pieces(s.shape[1], self._v.numel(), s.device)
+        central = [self._h(self._centre.addcmul(self._v, s[:, None, part])) for part in pieces]
+        shift, tau = self.interpolated(s)
+        return torch.cat(central, 1) + shift, tau
+
+    def interpolated(self, s: Tensor) -> Tensor:
+        """Return μ less h on the line through the centre, and τ, without a call of h."""
+        knots = self._knots
+        left = torch.bucketize(s.contiguous(), knots[1:-1])
+        share = ((s - knots[left]) / knots.diff()[left]).clamp(0, 1)
+        left = left.expand(2, -1, -1)
+        return self._at_knots.gather(2, left).lerp(self._at_knots.gather(2, left + 1), share)
+
+
+def update_of_rest(u: Tensor, rest: Tensor, misfit: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """Return step 3 as a second standardised scalar and its increments.
+
+    The scalar is the part of e that is uncorrelated with u, so regressing on it leaves u alone.
+
+    Args:
+        u, rest, misfit, gain: Each member's u, e, y − μ(u) and K, all `(batch, members)`.
+    """
+    increments = gain * misfit + ((1 - gain).sqrt() - 1) * rest
+    u, rest = u - u.mean(1, keepdim=True), rest - rest.mean(1, keepdim=True)
+    slope = (rest * u).sum(1, keepdim=True) / u.square().sum(1, keepdim=True)
+    apart = rest - slope.nan_to_num(0.0) * u
+    std = apart.std(1, keepdim=True)
+    # With two members nothing but rounding is left.
+    usable = (std > 1e-6 * rest.std(1, keepdim=True)) & increments.sum(1, keepdim=True).isfinite()
+    usable &= (gain > 0).any(1, keepdim=True)
+    return torch.where(usable, apart / std, 0.0), torch.where(usable, increments / std, 0.0)
+
+
+@cache
+def _knots(device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(_KNOTS, dtype=torch.float64).to(device)
