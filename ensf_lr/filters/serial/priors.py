@@ -9,6 +9,7 @@ from torch import Tensor
 from ensf_lr.runtime import memory
 
 _KERNELS = 128
+_FAR = 20.0  # standard deviations
 _ONE = 2**36  # Weights are added as integers, whose sum does not depend on a GPU's order.
 
 
@@ -71,7 +72,7 @@ class RankHistogram:
     """A bounded prior with mass 1 / (N + 1) between neighbouring members, and in each tail.
 
     This follows Anderson (2023), https://doi.org/10.1175/MWR-D-23-0065.1. Members that are equal,
-    as on a bound, make a point mass. The tails are normal, and bent to stay within the bounds.
+    as on a bound, make a point mass. The tails are normal, and cut off at the bounds.
 
     Args:
         members: Standardised values, `(batch, members)`.
@@ -93,10 +94,17 @@ class RankHistogram:
         left = rank.long().clamp(0, count - 2)
         between = self._sorted.gather(1, left).lerp(self._sorted.gather(1, left + 1), rank - left)
         last = NormalDist().inv_cdf(count / (count + 1))
-        return between - _tail(-z - last, self._rooms[0]) + _tail(z - last, self._rooms[1])
+        return between - _tail(-z, last, self._rooms[0]) + _tail(z, last, self._rooms[1])
 
 
-def _tail(distance: Tensor, room: Tensor) -> Tensor:
-    """Return how far beyond the last member a point lies: `distance` at first, at most `room`."""
-    room = room.clamp(1e-100, 1e100)
-    return -room * torch.expm1(-distance.clamp(min=0) / room)
+def _tail(z: Tensor, last: float, room: Tensor) -> Tensor:
+    """Return how far beyond the last member z lies, in a normal tail that ends after `room`."""
+    z, room = z.clamp(min=last), room.clamp(min=0)
+    cut_off = _survival(last + room)
+    level = cut_off + _survival(z) * (1 - cut_off / NormalDist().cdf(-last))
+    # Far from the bound the cut changes nothing, and the levels would underflow.
+    return (torch.where(room < _FAR, -torch.special.ndtri(level), z) - last).clamp(min=0).fmin(room)
+
+
+def _survival(z: Tensor) -> Tensor:
+    return 0.5 * torch.special.erfc(z * 0.5**0.5)
