@@ -149,7 +149,7 @@ class Job:
         """Return the source file of a `_target_`, unless it is an installed library's."""
         installed = sys.prefix, sys.base_prefix
         folders = [self.cwd, *(entry for entry in sys.path if not entry.startswith(installed))]
-        found = []
+        found: list[Path] = []
         for name in [] if target.startswith("ensf_lr.") else target.split("."):
             if (spec := PathFinder.find_spec(name, folders)) is None:
                 break

@@ -26,6 +26,7 @@ from ensf_lr.filters.base import check_filter
 from ensf_lr.filters.bounded import Bounded
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.randomness import seed_globally
 from ensf_lr.runtime.shard import Shard
 from ensf_lr.store.stored_truth import StoredTwin
 from ensf_lr.twin.experiment import TwinExperiment, draw_start, empty_ensemble, in_float64
@@ -64,9 +65,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
         job = data.fitted_to_ensemble(job)
     config = job.config
     seed = checks.integer("seed", config["seed"], at_least=0)
-    # For a user's module that draws its own numbers, such as a network's first weights.
-    torch.manual_seed(seed % 2**64)
-    np.random.seed(seed % 2**32)
+    seed_globally(seed)  # For the first weights of a user's networks.
     dtype = _DTYPES[checks.choice("dtype", config["dtype"], _DTYPES)]
     like = torch.empty(0, dtype=dtype, device=device)
     with blaming("score", config["score"]):
@@ -105,7 +104,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
             ensemble = drawn
         elif given is None:
             with blaming("ensemble.start", vars(start)):
-                draw_start(start, in_float64(model, device), ensemble, seed, shard)
+                draw_start(start, in_float64(model, device, dim), ensemble, seed, shard)
     if given is not None:
         ensemble.copy_(torch.from_numpy(given[shard.take(members)]))
     with blaming("score", config["score"]):

@@ -75,7 +75,10 @@ def accepted_arguments(target: Any) -> list[str] | None:
         functions = [vars(base)["__init__"] for base in bases]
     names: list[str] = []
     for function in functions:
-        parameters = inspect.signature(function).parameters.values()
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except ValueError:  # It is written in C.
+            return None
         names += [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
         if not any(p.kind == p.VAR_KEYWORD for p in parameters):
             return [name for name in dict.fromkeys(names) if name != "self"]
@@ -83,9 +86,14 @@ def accepted_arguments(target: Any) -> list[str] | None:
 
 
 def _argument(key: str, value: Any, overridden: Collection[str]) -> Any:
-    if isinstance(value, dict) and "_target_" in value:
+    """Build each `_target_` in `value`, at any depth of lists and mappings."""
+    if isinstance(value, list):
+        return [_argument(f"{key}.{k}", entry, overridden) for k, entry in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    if "_target_" in value:
         return build(key, value, overridden)
-    return value
+    return {name: _argument(f"{key}.{name}", entry, overridden) for name, entry in value.items()}
 
 
 def _locate(key: str, path: str) -> Any:

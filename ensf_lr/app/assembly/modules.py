@@ -18,6 +18,8 @@ from ensf_lr.filters.inflation import Inflated
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.model import ObservationModel
+from ensf_lr.runtime.boundary import all_packaged, for_inference
+from ensf_lr.runtime.randomness import keeping_global_state, seed_globally
 
 LOCATED_KEYS = ("types", "average")  # Under `observation`, for rows that have places.
 _SLICE = re.compile(r"(\d*):(\d*)(?::([1-9]\d*))?")
@@ -27,13 +29,7 @@ def build_module(key: str, node: Any, job: Job, like: Tensor, **extra: Any) -> A
     module = build(key, node, job.overridden, **extra)
     if not isinstance(module, nn.Module):
         raise InputError(f"{key}._target_ must give an nn.Module, got {type(module).__name__}")
-    return placed(module, like)
-
-
-def placed(module: nn.Module, like: Tensor) -> Any:
-    """Move a module to the run's device. Ours keep float64 constants, which the truth needs."""
-    ours = all(type(part).__module__.startswith("ensf_lr.") for part in module.modules())
-    return module.to(like.device, None if ours else like.dtype).eval()
+    return for_inference(module, like.device)
 
 
 def build_observation(job: Job, dim: int, like: Tensor) -> ObservationModel:
@@ -56,8 +52,12 @@ def build_filter(job: Job, model: nn.Module, ensemble: Tensor) -> nn.Module:
     config, extra = job.config, {}
     if config["localization"]["half_width"] is not None:
         extra["localization"] = _localization(config["localization"], model, ensemble)
-        _warn_of_lost_width(job, extra["localization"])
-    method = build_module("filter", config["filter"], job, ensemble, **extra)
+        warn_of_lost_width(job, extra["localization"])
+    with keeping_global_state():  # Every rank builds the same weights, whatever it has drawn.
+        seed_globally(config["seed"])
+        method = build_module("filter", config["filter"], job, ensemble, **extra)
+    if not all_packaged(method):  # Unlike a model or an operator, it gets the ensemble as it is.
+        method._apply(lambda x: x.to(ensemble.dtype) if x.is_floating_point() else x)
     inflation = {key: value for key, value in config["inflation"].items() if value is not None}
     if {"adaptive": False, **inflation} != {"factor": 1, "relaxation": 0, "adaptive": False}:
         method = call("inflation", Inflated, {"filter": method, **inflation})
@@ -115,7 +115,7 @@ def _localization(node: dict[str, Any], model: nn.Module, ensemble: Tensor) -> L
     return localization
 
 
-def _warn_of_lost_width(job: Job, localization: Localization) -> None:
+def warn_of_lost_width(job: Job, localization: Localization) -> None:
     """`half_width.depth=50` replaces a number that a preset, or the user, has given before."""
     directions = localization.coordinates.directions
     by_axis = any(key.startswith("localization.half_width.") for key in job.overridden)

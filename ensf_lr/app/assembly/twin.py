@@ -11,6 +11,7 @@ from ensf_lr.app.job import Job
 from ensf_lr.errors import InputError
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.randomness import keeping_global_state, seed_globally
 from ensf_lr.runtime.shard import Shard
 from ensf_lr.twin.experiment import TwinExperiment
 
@@ -84,5 +85,17 @@ def _truth_model(job: Job, like: Tensor) -> nn.Module | None:
     # As for the model itself, the keys of a class that was replaced are dropped.
     typed = [f"twin.{key}" for key in job.overridden if key.startswith("dynamics.")]
     typed += [f"twin.dynamics.{key}" for key in changes]
-    node = {**job.config["dynamics"], **changes}
-    return build_module("twin.dynamics", node, dataclasses.replace(job, overridden=typed), like)
+    node = _merged(job.config["dynamics"], changes)
+    with keeping_global_state():
+        seed_globally(job.config["seed"])  # As for the model, so a network has the same weights.
+        return build_module("twin.dynamics", node, dataclasses.replace(job, overridden=typed), like)
+
+
+def _merged(node: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Change the arguments of an inner module one by one, unless `changes` replaces its class."""
+    inner = {
+        key: _merged(node[key], change)
+        for key, change in changes.items()
+        if isinstance(change, dict) and isinstance(node.get(key), dict) and "_target_" not in change
+    }
+    return node | changes | inner
