@@ -27,7 +27,6 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 # Like views, these launch nothing.
 _BOOKKEEPING = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _BOOKKEEPING |= {"_unsafe_view", "_local_scalar_dense", "_linalg_check_errors"}
-_STRICT = hasattr(randomness, "_new_generator")
 _generators = weakref.WeakValueDictionary()  # By address: the dispatcher may wrap one anew.
 
 
@@ -104,7 +103,7 @@ class _Operations(TorchDispatchMode):
         there = any(t.is_meta for t in tensors)
         target = options.get("device") or (DEVICE if there else None)
         for generator in (each for each in leaves if isinstance(each, torch.Generator)):
-            if _STRICT and (generator._cdata in _generators) != (target == DEVICE):
+            if (generator._cdata in _generators) != (target == DEVICE):
                 raise RuntimeError(f"{name} draws with a generator of another device")
         if function.namespace == "c10d":
             return self._collective(function, arguments, options, tensors)
@@ -207,7 +206,7 @@ def _as_index(index):
 @contextlib.contextmanager
 def simulated_device():
     """Make `DEVICE` work, also as the GPU that `device=cuda` chooses, and yield its `Counts`."""
-    counts, on_cpu = Counts(), getattr(randomness, "_new_generator", None)
+    counts, on_cpu = Counts(), randomness._new_generator
     with (
         # A subclass cannot take views in inference mode.
         mock.patch("torch.inference_mode", lambda mode=True: contextlib.nullcontext()),
@@ -215,7 +214,6 @@ def simulated_device():
             randomness,
             "_new_generator",
             lambda device: DeviceGenerator() if device == DEVICE else on_cpu(device),
-            create=True,
         ),
         mock.patch.multiple(devices, _usable_gpus=lambda: 8, _select_gpu=lambda index: DEVICE),
         _Constructors(),

@@ -1,4 +1,4 @@
-"""Choosing the device, and joining the other processes under torchrun."""
+"""Joining the other processes under torchrun."""
 
 import os
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.devices import choose_device as choose_device
 from ensf_lr.runtime.devices import count_ranks
-from ensf_lr.runtime.shard import WHOLE, DistributedShard, Shard, leave_group
+from ensf_lr.runtime.shard import WHOLE, DistributedShard, Shard, leave_group, losing_ranks
 
 
 def is_writer() -> bool:
@@ -22,20 +22,34 @@ def is_writer() -> bool:
 
 
 @contextmanager
-def joined(device: torch.device, timeout_seconds: Any) -> Iterator[None]:
-    """Be part of the process group, if there is one. A rank's long silence is an error."""
+def joined(device: Any, timeout_seconds: Any, small: bool = False) -> Iterator[torch.device]:
+    """Be part of the process group, if there is one, and yield this rank's device.
+
+    Args:
+        device, small: As for `choose_device`. All ranks follow rank 0's `device`.
+        timeout_seconds: A rank's silence for this long is an error.
+    """
     timeout = timedelta(seconds=checks.number("rank_timeout_seconds", timeout_seconds, above=0))
     if count_ranks() == 1:
-        yield
+        yield device if isinstance(device, torch.device) else choose_device(device, small)
         return
     shared, rank, ranks = next(dist.rendezvous("env://", timeout=timeout))
     # torchrun keeps its store when it restarts the ranks.
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     store = dist.PrefixStore(f"ensf_lr/{attempt}", shared)
+    if not isinstance(device, torch.device):
+        if rank == 0:
+            store.set("device", str(device))
+        with losing_ranks():
+            name = store.get("device").decode()
+        device = choose_device(name, small)
+    # By default NCCL ends the process at a timeout. So it raises, and rank 0 can save the run.
+    if os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1") == "1":
+        os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "0"
     backend = "nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, store=store, rank=rank, world_size=ranks, timeout=timeout)
     print_remarks_if(lambda name: _is_first(store, name))
-    yield
+    yield device
     leave_group()  # Not after a failure: under NCCL it would wait for the rank that failed.
 
 

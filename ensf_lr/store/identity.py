@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ OPERATIONAL = (
 )
 # Reading a larger folder, such as an archive of training data, would outlast many a job.
 _LARGEST_FOLDER_READ = 2**30
+_TUNED = ("filter", "localization", "inflation", "smoother")
 _MARKS_OF_OUTPUT = {".lock", "multirun.yaml"}
 
 
@@ -65,6 +66,27 @@ def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
         if old.get(key) != new.get(key)
     ]
     return "; ".join(changes[:3]) + (f"; {len(changes) - 3} more" if len(changes) > 3 else "")
+
+
+def with_stored_tuning(
+    config: dict[str, Any], stored: dict[str, Any], overridden: Collection[str]
+) -> dict[str, Any] | None:
+    """Return the config with which an earlier release began this run, if only its tuning differs.
+
+    Args:
+        overridden: The keys that the user has set, which are not a preset's tuning.
+    """
+    if "objective" in stored:  # Only earlier releases lack this key.
+        return None
+    old, new = identity({"config": stored}), identity({"config": config})
+    changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
+    typed = tuple(f"{key}." for key in overridden if key != "filter")
+    if not changed or any(
+        k.split(".")[0] not in _TUNED or f"{k}.".startswith(typed) for k in changed
+    ):
+        return None
+    tuning = {key: dict.fromkeys(config[key]) | stored.get(key, {}) for key in _TUNED}
+    return {key: value for key, value in (config | tuning).items() if key != "objective"}
 
 
 def _flattened(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import sys
 import time
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from ensf_lr.store.run_folder import REMEDY, RunFolder
 from ensf_lr.store.stored_truth import StoredTwin
 
 
-class Progress:
+class Checkpointer:
     """Streams a run's series to `folder`, and saves and restores the run. Rank 0 has one.
 
     Args:
@@ -74,7 +75,7 @@ class Progress:
     def save(self, run: Assimilation) -> None:
         rank_states.write_parts(*self._parts(run))
         content = {"run": run.state_dict(), "journal": self.journal.mark(), "seconds": self.seconds}
-        content |= {"ranks": run.shard.ranks, "name": self._name}
+        content |= {"ranks": run.shard.ranks, "name": self._name, "on_gpu": not run.ensemble.is_cpu}
         if self._twin is not None and self._twin.journal is not None:
             content["truth"] = self._twin.journal.mark()
         save_checkpoint(self.folder.checkpoint, {**content, **self.folder.record})
@@ -94,9 +95,11 @@ class Progress:
         if (ranks := saved.get("ranks", 1)) != run.shard.ranks:
             way = f"torchrun with {ranks} ranks" if ranks > 1 else "one process, without torchrun"
             raise InputError(f"checkpoint {path} can only be resumed by {way}")
-        own, stored = run.state_dict()["generators"], saved["run"]["generators"]
-        if any(own[name].shape != stored[name].shape for name in own.keys() & stored.keys()):
-            raise InputError(f"checkpoint {path} was saved on another kind of device")
+        if (on_gpu := _is_from_gpu(saved)) == run.ensemble.is_cpu:
+            kind = "a GPU" if on_gpu else "the CPU"
+            raise InputError(
+                f"checkpoint {path} was saved on {kind}, and resumes only on that kind of device"
+            )
         for rank in range(1, ranks):
             rank_states.read_part(self.folder.path, saved["run"]["cycle"], rank, saved["name"])
         return saved
@@ -110,8 +113,23 @@ class Progress:
         return state["cycle"] - 1, torch.from_numpy(last)
 
 
+def stopped_on_gpu(folder: RunFolder) -> bool | None:
+    """Return whether this run's checkpoint is from a GPU, or None if it has none to resume."""
+    with suppress(InputError, OSError):  # `Checkpointer.start` says what is wrong with it.
+        if not differences(saved := load_checkpoint(folder.checkpoint), folder.record):
+            return _is_from_gpu(saved)
+    return None
+
+
+def _is_from_gpu(saved: dict[str, Any]) -> bool:
+    if "on_gpu" in saved:
+        return saved["on_gpu"]
+    on_cpu = torch.Generator().get_state()  # Earlier releases show it only by their generators.
+    return any(state.shape != on_cpu.shape for state in saved["run"]["generators"].values())
+
+
 class Follower:
-    """What another rank does while rank 0's `Progress` writes or reads."""
+    """What another rank does while rank 0's `Checkpointer` writes or reads."""
 
     def __init__(self, twin: StoredTwin | None) -> None:
         self._twin = twin

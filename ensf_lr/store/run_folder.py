@@ -80,7 +80,7 @@ class RunFolder:
             "message": None,
         }
         metrics |= {"cycles": 0, "diverged_at": None, "lost_at": None, "rejected": None}
-        metrics |= {"parameters": {}, **fields, **self.record}
+        metrics |= {"device": None, "parameters": {}, **fields, **self.record}
         self._write_config()
         write_metrics(self.path, metrics)
         if metrics["status"] != "failed":

@@ -92,12 +92,16 @@ def _read_run(folder: Path) -> dict[str, Any]:
             return {**read_metrics(folder), "folder": folder}
         except InputError as error:
             warnings.warn(f"{error}; it counts as failed", stacklevel=2)
+    return {"status": "failed", **read_config(folder), "folder": folder}
+
+
+def read_config(folder: Path) -> dict[str, Any]:
+    """Return the `config` and `digests` in a run's config.yaml; empty if it cannot be read."""
     try:
         config = dict(yaml.safe_load((folder / CONFIG).read_bytes()))
     except (OSError, TypeError, ValueError, yaml.YAMLError):
         config = {}
-    digests = config.pop("digests", {})
-    return {"status": "failed", "config": config, "digests": digests, "folder": folder}
+    return {"digests": config.pop("digests", {}), "config": config}
 
 
 def _varying_keys(configs: list[dict[str, Any]]) -> list[str]:

@@ -1,73 +1,81 @@
-"""Turning a run's journal into result.nc, the overview figure and metrics.json."""
+"""Turning a run's journal into result.nc and metrics.json."""
 
 import json
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import torch
 
 import ensf_lr
-from ensf_lr.app.assembly.assemble import Setup
-from ensf_lr.app.job import Job
 from ensf_lr.cycle.loop import Assimilation
 from ensf_lr.cycle.notes import observed_components
 from ensf_lr.diagnostics.window import average
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.store.metrics import METRICS
 from ensf_lr.store.results import RESULT, write_result
-from ensf_lr.store.resume import Progress
+from ensf_lr.store.resume import Checkpointer
 
 _PACKAGES = ("torchdiffeq", "numpy", "scipy", "hydra-core", "xarray")
 
 
-def store(
-    job: Job, setup: Setup, run: Assimilation, progress: Progress, failure: str | None = None
+def store_run(
+    run: Assimilation,
+    checkpointer: Checkpointer,
+    times: Sequence[float],
+    first_scored: int,
+    time_origin: str | None = None,
+    report: Callable[[Path, int], dict[str, Any]] | None = None,
+    failure: str | None = None,
 ) -> dict[str, Any]:
-    """Write what `run` has recorded, and return its metrics."""
-    folder, config = progress.folder, job.config
-    outcome = {
+    """Write what `run` has recorded, and return its metrics.
+
+    Args:
+        times: Those of all the cycles that were planned.
+        first_scored: The first cycle that counts towards the scores.
+        time_origin: The date at model time 0, if the data had dates.
+        report: Writes further files into the folder, and returns further metrics.
+        failure: The message of the error that ended the run.
+    """
+    folder, config = checkpointer.folder, checkpointer.folder.record["config"]
+    ending = {
         "status": "failed" if failure else "diverged" if run.failure else "ok",
         "message": failure or run.failure,
         "diverged_at": run.cycle if run.failure else None,
         "lost_at": run.lost_at,
     }
     attributes = {
-        **outcome,
+        **ending,
         **{key: str(name) for key, name in config["names"].items()},
         "seed": config["seed"],
-        "members": setup.shard.count(run.ensemble),
-        "ranks": setup.shard.ranks,
+        "members": run.shard.count(run.ensemble),
+        "ranks": run.shard.ranks,
         "device": str(run.ensemble.device),
-        "scored_from": setup.measurements.times[setup.first_scored],
-        "time_origin": setup.time_origin,
+        "scored_from": times[first_scored],
+        "time_origin": time_origin,
         "config": folder.config_text,
         "versions": json.dumps(_versions()),
     }
     (folder.path / METRICS).unlink(missing_ok=True)  # It must never describe another result.
-    blocks, grid = progress.journal.blocks(), getattr(setup.model, "grid", None)
+    blocks, grid = checkpointer.journal.blocks(), getattr(run.model, "grid", None)
     grid = grid if isinstance(grid, Grid) else None
     observed = observed_components(run.observe, run.ensemble)
     series = write_result(
         folder.path / RESULT, blocks, attributes, run.parameters, grid, observed=observed
     )
-    finished = outcome["status"] == "ok"
+    finished = ending["status"] == "ok"
     fields: dict[str, Any] = {
-        **(average(series, setup.first_scored) if finished else {}),
+        **(average(series, first_scored) if finished else {}),
         "cycles": len(series["time"]),
         "rejected": int(series["rejected_count"]) if "rejected_count" in series else None,
         "parameters": _estimates(run.parameters, series) if finished else {},
     }
-    if setup.report is not None:
-        fields |= setup.report(folder.path, setup.first_scored)
-    metrics = folder.end(**outcome, **fields, seconds=progress.seconds)
-    if config["figure"] and job.draw_overview:
-        from ensf_lr.plotting.overview import draw_overview  # Late: matplotlib is slow to load.
-
-        draw_overview(folder.path)
-    return metrics
+    if report is not None:
+        fields |= report(folder.path, first_scored)
+    return folder.end(**ending, **fields, seconds=checkpointer.seconds, device=attributes["device"])
 
 
 @cache
