@@ -38,7 +38,7 @@ class Climate(NamedTuple):
 
     @classmethod
     def of_start(cls, ensemble: Tensor, dim: int, shard: Shard) -> "Climate":
-        (mean,), (std,) = mean_and_spread(ensemble.detach()[:, None], shard)
+        mean, std = mean_and_spread(ensemble.detach(), shard)
         return cls(std, std, mean[:dim], mean.new_zeros((2, dim), dtype=torch.float64))
 
     def after(self, forecast: Tensor, shard: Shard) -> "Climate":

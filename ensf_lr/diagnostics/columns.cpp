@@ -20,10 +20,9 @@ struct Members {
     }
 };
 
-#define MEMBERS const real *values, int64_t members, int64_t cycles, int64_t dim, \
-                int64_t member_stride, int64_t cycle_stride, int64_t threads
-
-extern "C" void moments(MEMBERS, real* mean, real* spread) {
+extern "C" void moments(const real* values, int64_t members, int64_t cycles, int64_t dim,
+                        int64_t member_stride, int64_t cycle_stride, int64_t threads,
+                        double* mean, double* sum_of_squares) {
     const Members all{values, members, cycles, dim, member_stride, cycle_stride};
     all.tiles(16 * TILE, threads, [=](const real* rows, int64_t width, int64_t place) {
         double centre[16 * TILE] = {}, squares[16 * TILE] = {};
@@ -36,7 +35,7 @@ extern "C" void moments(MEMBERS, real* mean, real* spread) {
                 squares[k] += anomaly * anomaly;
             }
         SIMD for (int64_t k = 0; k < width; k++)
-            mean[place + k] = centre[k], spread[place + k] = sqrt(squares[k] / (members - 1));
+            mean[place + k] = centre[k], sum_of_squares[place + k] = squares[k];
     });
 }
 
@@ -56,7 +55,10 @@ INLINE void sort_columns(real* tile, int64_t members) {
             }
 }
 
-extern "C" void scores(MEMBERS, const real* truth, double* crps, int32_t* rank) {
+// `crps` is a sum over the members, and `divisor` scales its term for their pairs.
+extern "C" void scores(const real* values, int64_t members, int64_t cycles, int64_t dim,
+                       int64_t member_stride, int64_t cycle_stride, int64_t threads,
+                       const real* truth, double divisor, double* crps, int32_t* rank) {
     const Members all{values, members, cycles, dim, member_stride, cycle_stride};
     all.tiles(TILE, threads, [=](const real* rows, int64_t width, int64_t place) {
         const Scratch<real> errors(members * TILE);
@@ -67,14 +69,14 @@ extern "C" void scores(MEMBERS, const real* truth, double* crps, int32_t* rank) 
         real sum[TILE] = {};
         int32_t below[TILE] = {};
         for (int64_t m = 0; m < members; m++) {
-            const real weight = real(2 * m + 1 - members) / members;
+            const real weight = real(2 * m + 1 - members) / real(divisor);
             SIMD for (int64_t k = 0; k < TILE; k++) {
                 const real error = errors[m * TILE + k];
                 sum[k] += fabs(error) - weight * error, below[k] += error < 0;
             }
         }
         for (int64_t k = 0; k < width; k++) {
-            crps[place + k] = sum[k] / members;
+            crps[place + k] = sum[k];
             rank[place + k] = truth[place + k] == truth[place + k] ? below[k] : -1;
         }
     });

@@ -19,12 +19,8 @@ def crps(ensemble: Tensor, truth: Tensor, shard: Shard = WHOLE) -> Tensor:
     >>> crps(torch.tensor([[0.0], [2.0]]), torch.tensor([1.0]))
     tensor([0.5000])
     """
-    errors = ensemble - truth
-    local, members = len(errors), shard.count(errors)
-    weights = torch.arange(1 - local, local, 2, dtype=errors.dtype, device=errors.device)
-    pair_mean = _sorted(errors.movedim(0, -1)) @ weights * (2 / (local * (local - 1)))
-    total = shard.sum(errors.abs().sum(0) - pair_mean * (local * (members - 1) / (2 * members)))
-    return total / members
+    members = shard.count(ensemble)
+    return shard.sum(_crps_sum(ensemble, truth, _pair_divisor(len(ensemble), members))) / members
 
 
 def truth_rank(ensemble: Tensor, truth: Tensor, shard: Shard = WHOLE) -> Tensor:
@@ -37,14 +33,30 @@ def crps_and_rank(members: Tensor, truth: Tensor, shard: Shard) -> tuple[Tensor,
     """Return both for `(members, cycles, ·)` values. The CRPS means nothing where truth is NaN."""
     scores = truth.new_empty(truth.shape, dtype=torch.float64)
     ranks = truth.new_empty(truth.shape, dtype=torch.int32)
-    few = len(members) <= _NETWORK_MEMBERS
-    if few and columns.ran_natively("scores", members, shard, truth.contiguous(), scores, ranks):
-        return scores, ranks
-    filled = truth.nan_to_num()
-    for part in columns.pieces(members, shard):
-        scores[:, part] = crps(members[..., part], filled[:, part], shard)
-        ranks[:, part] = truth_rank(members[..., part], truth[:, part], shard)
-    return scores, ranks
+    count = shard.count(members)
+    divisor = _pair_divisor(len(members), count)
+    given = {"truth": truth.contiguous(), "divisor": divisor, "crps": scores, "rank": ranks}
+    if len(members) > _NETWORK_MEMBERS or not columns.ran_natively("scores", members, **given):
+        filled = truth.nan_to_num()
+        for part in columns.pieces(members):
+            scores[:, part] = _crps_sum(members[..., part], filled[:, part], divisor)
+            ranks[:, part] = truth_rank(members[..., part], truth[:, part])
+    if shard.ranks > 1:
+        scores, below = shard.sum(torch.stack([scores, ranks.double()]))
+        ranks = below.clamp(min=-1).int()
+    return scores / count, ranks
+
+
+def _crps_sum(ensemble: Tensor, truth: Tensor, divisor: float) -> Tensor:
+    """Return these members' part of the CRPS, times the number of members on all ranks."""
+    errors, own = ensemble - truth, len(ensemble)
+    weights = torch.arange(1 - own, own, 2, dtype=errors.dtype, device=errors.device)
+    return errors.abs().sum(0) - _sorted(errors.movedim(0, -1)) @ weights / divisor
+
+
+def _pair_divisor(own: int, members: int) -> float:
+    """Scale the distances between `own` members to stand for those between all `members`."""
+    return members * (own - 1) / (members - 1)
 
 
 def _sorted(values: Tensor) -> Tensor:

@@ -66,6 +66,7 @@ def test_the_native_statistics_are_those_of_torch(members, monkeypatch):
         return *mean_and_spread(values, WHOLE), scores[truth == truth].float(), ranks
 
     with da.compilation("auto"):
-        assert columns.ran_natively("moments", values, WHOLE, truth.clone(), truth.clone())
+        outputs = {"mean": truth.double(), "sum_of_squares": truth.double()}
+        assert columns.ran_natively("moments", values, **outputs)
         native = statistics()
     torch.testing.assert_close(native, statistics())

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ensf_lr.runtime.native.library import NativeKernel
+from ensf_lr.runtime.native.library import Library, NativeKernel
 
 _KERNEL = NativeKernel(*map(Path(__file__).with_name, ("fourier.hpp", "steps.cpp")))
 _LARGEST = 512  # The kernel keeps its lines on a thread's stack.
@@ -20,16 +20,30 @@ def native_steps(
         tables: The real factors `own`, `other`, `jet` and `damping`.
     """
     members, _, size, _ = spectrum.shape
-    sizes = f"constexpr int N = {size}, FINE = {3 * size // 2};"
-    library = _KERNEL.load(spectrum.real, sizes) if size <= _LARGEST else None
-    if library is None:
+    if (library := load_kernel(size, spectrum.real)) is None:
         return None
     each = torch.zeros((), dtype=torch.int64, device=spectrum.device)
-    library.call("workspace_bytes", each)
+    library.workspace_bytes(bytes=each)
     threads = min(members, torch.get_num_threads())
-    workspaces = spectrum.new_zeros(threads, int(each), dtype=torch.uint8)
     stepped = spectrum.clone(memory_format=torch.contiguous_format)
-    factors = [table.expand(spectrum.shape).contiguous() for table in tables]
-    rates = relaxation.flatten().expand(members).contiguous()
-    library.call("steps", stepped, *factors, rates, members, h, steps, workspaces, threads)
+    own, other, jet, damping = (table.expand(spectrum.shape).contiguous() for table in tables)
+    library.steps(
+        spectra=torch.view_as_real(stepped),
+        own=own,
+        other=other,
+        jet=jet,
+        damping=damping,
+        relaxation=relaxation.flatten().expand(members).contiguous(),
+        members=members,
+        h=h,
+        count=steps,
+        memory=spectrum.new_zeros(threads, int(each), dtype=torch.uint8),
+        threads=threads,
+    )
     return stepped
+
+
+def load_kernel(size: int, like: Tensor) -> Library | None:
+    """Return the kernel for this size of grid and the dtype of `like`, if there can be one."""
+    sizes = f"constexpr int N = {size}, FINE = {3 * size // 2};"
+    return _KERNEL.load(like, sizes) if size <= _LARGEST else None

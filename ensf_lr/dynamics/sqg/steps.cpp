@@ -107,10 +107,11 @@ template <class Visit> INLINE void each_mode(Visit visit) {
 
 extern "C" void workspace_bytes(int64_t* bytes) { *bytes = sizeof(Member); }
 
-// `spectra` is complex, and changed in place. `workspaces` is zeroed and aligned, one per thread.
+// `spectra` is complex, and changed in place. `memory` is zeroed and aligned: a Member per thread.
 extern "C" void steps(real* spectra, const real* own, const real* other, const real* jet,
                       const real* damping, const real* relaxation, int64_t members, double h,
-                      int64_t count, Member* workspaces, int64_t threads) {
+                      int64_t count, void* memory, int64_t threads) {
+    Member* workspaces = (Member*)memory;
 #pragma omp parallel for num_threads(threads) if (threads > 1)
     for (int64_t thread = 0; thread < threads; thread++) {
         Member& m = workspaces[thread];

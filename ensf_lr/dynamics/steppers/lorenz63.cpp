@@ -7,9 +7,11 @@ INLINE Point moved(Point p, real length, Point by) {
 }
 
 // `constants` has the shape of the state: sigma, rho and beta for each member.
-extern "C" void advance(const Point* state, Point* forecast, int64_t members, int64_t,
-                        const real* constants, int64_t member_stride, int64_t, double step,
-                        int64_t steps, int64_t threads) {
+extern "C" void advance(const real* start, real* end, int64_t members, int64_t dim,
+                        const real* constants, int64_t member_stride, int64_t component_stride,
+                        double step, int64_t steps, int64_t threads) {
+    const Point* state = (const Point*)start;
+    Point* forecast = (Point*)end;
     constexpr int LANES = 16;
     const real h = step, half = h / 2, sixth = h / 6;
 #pragma omp parallel for num_threads(threads) if (members * steps > 100000)

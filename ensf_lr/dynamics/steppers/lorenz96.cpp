@@ -59,18 +59,18 @@ struct Task {
     }
 };
 
-extern "C" void advance(const real* state, real* forecast, int64_t members, int64_t dim,
-                        const real* forcing, int64_t member_stride, int64_t component_stride,
-                        double h, int64_t steps, int64_t threads) {
-    const Task task{members, dim, forcing, member_stride, component_stride, (real)h};
+extern "C" void advance(const real* start, real* end, int64_t members, int64_t dim,
+                        const real* constants, int64_t member_stride, int64_t component_stride,
+                        double step, int64_t steps, int64_t threads) {
+    const Task task{members, dim, constants, member_stride, component_stride, (real)step};
     if (members * dim * steps < 100000) threads = 1;
     if (members >= LANES / 2 && dim * LANES <= SIZE) {
 #pragma omp parallel for num_threads(threads)
         for (int64_t m = 0; m < members; m += LANES)
-            task.run<LANES>(state, forecast, m, 0, dim, steps);
+            task.run<LANES>(start, end, m, 0, dim, steps);
     } else if (dim <= SIZE) {
 #pragma omp parallel for num_threads(threads)
-        for (int64_t m = 0; m < members; m++) task.run<1>(state, forecast, m, 0, dim, steps);
+        for (int64_t m = 0; m < members; m++) task.run<1>(start, end, m, 0, dim, steps);
     } else {
         const int64_t tile = BYTES / sizeof(real) - BEHIND - AHEAD;
         const int64_t rounds = (steps + MOST_STEPS - 1) / MOST_STEPS;
@@ -78,9 +78,9 @@ extern "C" void advance(const real* state, real* forecast, int64_t members, int6
         for (int64_t m = 0; m < members; m++) {
             Task one = task;
             one.members = 1, one.forcing += m * member_stride;
-            const real* from = state + m * dim;
+            const real* from = start + m * dim;
             for (int64_t r = 0; r < rounds; r++) {
-                real* to = (rounds - r) % 2 ? forecast + m * dim : spare.data;
+                real* to = (rounds - r) % 2 ? end + m * dim : spare.data;
                 const int64_t count = at_most(MOST_STEPS, steps - r * MOST_STEPS);
 #pragma omp parallel for num_threads(threads)
                 for (int64_t first = 0; first < dim; first += tile)

@@ -35,12 +35,21 @@ class NativeRK4:
         if (library := self._kernel.load(state)) is None:
             return None
         constants = constants.to(state).contiguous()
-        given = *state.shape, constants, *constants.expand_as(state).stride(), h
+        member_stride, component_stride = constants.expand_as(state).stride()
         stride = model._steps_at_once(steps)
         for _ in range(0, steps, stride):
             stepped = state.new_empty(state.shape)
-            library.call(
-                "advance", state.contiguous(), stepped, *given, stride, torch.get_num_threads()
+            library.advance(
+                start=state.contiguous(),
+                end=stepped,
+                members=len(state),
+                dim=state.shape[1],
+                constants=constants,
+                member_stride=member_stride,
+                component_stride=component_stride,
+                step=h,
+                steps=stride,
+                threads=torch.get_num_threads(),
             )
             state = model._end_step(stepped, model._noise(state, h, generator)).to(state.dtype)
         return state
