@@ -12,7 +12,6 @@ from ensf_lr.filters.inflation import Inflated
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.operators import is_known_pointwise
 from ensf_lr.runtime import checks
-from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import Shard
 
 
@@ -41,8 +40,7 @@ def with_network(
             table["position"] = positions.reshape(size, -1).to(torch.float64, copy=True)
     posterior = cycle.predicted
     if cycle.analysis is not cycle.forecast:
-        with on_all_ranks(shard, posterior.device):
-            posterior = screening.posterior(observe, cycle.analysis, cycle.y, shard)
+        posterior = screening.posterior(observe, cycle.analysis, cycle.y, shard)
     return cycle._replace(observe=observe, components=components, table=table, posterior=posterior)
 
 

@@ -12,6 +12,7 @@ from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.observations.angles import on_one_branch
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.operators import Interpolated, is_known_pointwise
+from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import Shard
 
 
@@ -30,7 +31,7 @@ class Offer(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """H of a forecast. Angles lie together, near their observations.
+    """H of a forecast.
 
     Attributes:
         usable: For the filter, with zeros where H is undefined at an observation that is not used.
@@ -44,7 +45,10 @@ class Prediction(NamedTuple):
 def compare(
     observe: ObservationModel, forecast: Tensor, name: str, measurement: Measurement, shard: Shard
 ) -> tuple[Prediction, Offer]:
-    """Check a forecast, which messages call `name`, and set it beside the observations."""
+    """Check a forecast, which messages call `name`, and set it beside the observations.
+
+    It makes no exchange between ranks, so the angles are not yet on one branch: see `unwrapped`.
+    """
     operator = observe.operator
     ours = is_known_pointwise(operator.operator if type(operator) is Interpolated else operator)
     if not ours:  # Ours come to no harm from NaN, so for them one check serves both.
@@ -52,18 +56,17 @@ def compare(
     raw = apply_operator(observe, forecast, shard)
     offer = _offer(observe, measurement, raw)
     if math.isfinite(raw.detach().sum() + (forecast.detach().sum() if ours else 0)):
-        predicted = _unwrapped(observe, raw, offer.y)
-        return Prediction(predicted, predicted), offer
+        return Prediction(raw, raw), offer
     require_finite(name, forecast, shard)
     predicted = observe.predict(forecast, offer.usable, first_member(forecast, shard))
-    predicted = _unwrapped(observe, predicted, offer.y)
     return Prediction(predicted, predicted.masked_fill(~raw.isfinite().all(0), torch.nan)), offer
 
 
 def posterior(observe: ObservationModel, analysis: Tensor, y: Tensor, shard: Shard) -> Tensor:
     """Return H of the analysis, for the record only, so it may be undefined."""
-    values = apply_operator(observe, analysis, shard)
-    return _unwrapped(observe, values.nan_to_num(torch.nan, torch.nan, torch.nan), y)
+    with on_all_ranks(shard, analysis.device):
+        values = apply_operator(observe, analysis, shard)
+    return unwrapped(observe, values.nan_to_num(torch.nan, torch.nan, torch.nan), y, shard)
 
 
 def without_gross_errors(
@@ -90,7 +93,8 @@ def _offer(observe: ObservationModel, measurement: Measurement, predicted: Tenso
     return Offer(y, usable, left)
 
 
-def _unwrapped(observe: ObservationModel, predicted: Tensor, y: Tensor) -> Tensor:
+def unwrapped(observe: ObservationModel, predicted: Tensor, y: Tensor, shard: Shard) -> Tensor:
+    """Move angles by whole turns, so that all ranks' members lie together near `y`."""
     if observe.period is None:
         return predicted
-    return on_one_branch(predicted, y.nan_to_num(0.0), observe.period)
+    return on_one_branch(predicted, y.nan_to_num(0.0), observe.period, shard)

@@ -92,7 +92,8 @@ class Stepper:
             return Cycle.unobserved(time, forecast), earlier
 
         noise_std = observe.noise_std().to(start.device, torch.float64, copy=True)
-        (predicted, recorded), offer = seen
+        offer = seen[1]
+        predicted, recorded = (screening.unwrapped(observe, h, offer.y, shard) for h in seen[0])
         rejected = None
         if reject_beyond is not None:
             limits = noise_std, reject_beyond, shard
@@ -191,6 +192,7 @@ class Stepper:
                     noise, others[-1] = analysis - others[-1], forecast
                     forecast = constrained(model, forecast + noise)
                 predicted = screening.compare(observe, forecast, name, used, self.shard)[0].usable
+            predicted = screening.unwrapped(observe, predicted, problem.y, self.shard)
             problem = problem._replace(ensemble=forecast, predicted=predicted, round=number)
             analysis, *others = self._analyse(problem, others)
         return [analysis, *others[:count]]

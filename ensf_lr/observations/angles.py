@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.shard import WHOLE, Shard
 
 
 def checked_period(period: Any) -> Tensor | None:
@@ -25,12 +26,13 @@ def whole_turns(difference: Tensor, period: Tensor) -> Tensor:
     return ((difference.detach() / period).round() * period).nan_to_num(0.0)
 
 
-def on_one_branch(predicted: Tensor, y: Tensor, period: Tensor) -> Tensor:
+def on_one_branch(predicted: Tensor, y: Tensor, period: Tensor, shard: Shard = WHOLE) -> Tensor:
     """Shift `(members, p)` angles by whole turns, so that they lie together and near `y`.
 
     Wrapping each member towards `y` would tear apart an ensemble that points away from it.
     """
     per_radian = period.to(predicted) / (2 * math.pi)
     angles = (predicted.detach() - y.detach()) / per_radian
-    centre = y + torch.atan2(angles.sin().sum(0), angles.cos().sum(0)) * per_radian
+    sines, cosines = shard.sum(torch.stack([angles.sin().sum(0), angles.cos().sum(0)]))
+    centre = y + torch.atan2(sines, cosines) * per_radian
     return predicted - whole_turns(predicted - centre, period)

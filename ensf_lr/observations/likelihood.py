@@ -14,6 +14,7 @@ from ensf_lr.runtime import boundary, checks
 from ensf_lr.runtime.boundary import call_operator, name_of
 from ensf_lr.runtime.compiler import needs_graph
 from ensf_lr.runtime.randomness import keeping_global_state, normal_like, stream
+from ensf_lr.runtime.shard import WHOLE, Shard
 
 # `check_gradient` tries this many members, and confirms this many observations one by one.
 _PROBED_MEMBERS, _MOST_CONFIRMED = 16, 256
@@ -41,10 +42,10 @@ class Likelihood(NamedTuple):
         whitener = self.whitener.to(residual.dtype)
         return residual * whitener if whitener.ndim == 1 else residual @ whitener.T
 
-    def residual(self, predicted: Tensor) -> Tensor:
-        """Return y − H for `(members, p)` predictions, with angles on one branch."""
+    def residual(self, predicted: Tensor, shard: Shard = WHOLE) -> Tensor:
+        """Return y − H for `(members, p)` predictions, with all ranks' angles on one branch."""
         if self.period is not None:
-            predicted = on_one_branch(predicted, self.values, self.period)
+            predicted = on_one_branch(predicted, self.values, self.period, shard)
         return self.values - predicted
 
     def log_prob(self, predicted: Tensor) -> Tensor:

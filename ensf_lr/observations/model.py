@@ -18,6 +18,8 @@ from ensf_lr.runtime import checks
 from ensf_lr.runtime.boundary import call_operator, check_afresh
 from ensf_lr.runtime.buffers import register
 from ensf_lr.runtime.isolation import isolated
+from ensf_lr.runtime.rank_errors import on_all_ranks
+from ensf_lr.runtime.shard import WHOLE, Shard
 
 
 class ObservationModel(nn.Module):
@@ -97,23 +99,29 @@ class ObservationModel(nn.Module):
         return indices.to(state.device)
 
     @isolated
-    def predict(self, ensemble: Tensor, y: Any = None, first_member: int = 0) -> Tensor:
+    def predict(
+        self, ensemble: Tensor, y: Any = None, first_member: int = 0, *, shard: Shard = WHOLE
+    ) -> Tensor:
         """Return H of every member, checked to be finite.
 
         Args:
             y: The observations. Where one is missing, H may be undefined, and its column is then
                 zero. Angles are moved by whole turns to lie together near `y`.
             first_member: The number by which a message calls the first row.
+            shard: Set when `ensemble` holds only this rank's members. All ranks must then call
+                this, and an error on one is raised on each.
         """
-        predicted = self.forward(ensemble)
-        if not checks.all_finite(predicted):
-            if y is not None:
-                excused = self.checked_values(y, predicted).isnan() & ~predicted.isfinite().all(0)
-                predicted = predicted.masked_fill(excused, 0.0)
-            check_finite(self.operator, ensemble, predicted, first_member)
+        first_member += shard.take(shard.count(ensemble)).start
+        with on_all_ranks(shard, ensemble.device):
+            predicted = self.forward(ensemble)
+            if not checks.all_finite(predicted):
+                if y is not None:
+                    missing = self.checked_values(y, predicted).isnan()
+                    predicted = predicted.masked_fill(missing & ~predicted.isfinite().all(0), 0.0)
+                check_finite(self.operator, ensemble, predicted, first_member)
         if y is None or self.period is None:
             return predicted
-        return on_one_branch(predicted, self.checked_values(y, predicted), self.period)
+        return on_one_branch(predicted, self.checked_values(y, predicted), self.period, shard)
 
     @isolated
     def sample(self, state: Tensor, generator: torch.Generator | None = None) -> Tensor:

@@ -16,6 +16,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ensf_lr.errors import DivergenceError, InputError, OperatorError
 from ensf_lr.runtime import introspection
@@ -139,10 +140,12 @@ def call(
     return output
 
 
-def awaits_checks(owner: nn.Module) -> bool:
-    """Return whether `call` has checks to make, which it cannot do under `torch.compile`."""
+def check_before_compiling(owner: nn.Module, run: Callable[[], Any]) -> None:
+    """Make a trial call if `call` has checks left, since it makes none under `torch.compile`."""
     findings = _findings_of(owner)
-    return not findings.called or any(layer.training for layer in findings.modal)
+    if not findings.called or any(layer.training for layer in findings.modal):
+        with _trial(owner):
+            run()
 
 
 def check_afresh(*modules: nn.Module | None) -> None:
@@ -279,23 +282,43 @@ def _check_train_mode(owner: nn.Module, run: Callable[[], Any]) -> None:
     findings = _findings_of(owner)
     layers = [layer for layer in introspection.networks(owner) if layer in findings.modal]
     layers = [layer for layer in layers if layer.training]
-    buffers = [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
-    saved = [buffer.clone() for buffer in buffers]
-    with keeping_global_state(), torch.no_grad(), _in_eval_mode(layers):
+    with _trial(owner) as counters, _in_eval_mode(layers):
         expected = run()
     found = None  # Batch statistics refuse a single member.
-    with keeping_global_state(), torch.no_grad(), suppress(ValueError, torch.jit.Error):
+    with _trial(owner) as changed, suppress(ValueError, torch.jit.Error):
         found = run()
-    changed = [pair for pair in zip(buffers, saved, strict=True) if not torch.equal(*pair)]
-    for buffer, before in changed:
-        buffer.data.copy_(before)
-    if changed or not _agree(expected, found):
+    learns = bool(changed - counters)
+    if learns or not _agree(expected, found):
         kinds = ", ".join(dict.fromkeys(map(name_of, layers)))
         cause = f"{name_of(owner)} is in train mode, which changes the output of its {kinds}"
-        if changed and not torch.is_grad_enabled():
+        if learns and not torch.is_grad_enabled():
             raise InputError(f"{cause} and would overwrite what it has learnt; call eval() on it")
         warn_once(owner, "train mode", f"{cause}; call eval() on it, unless that is meant")
     findings.modal -= layers
+
+
+@contextmanager
+def _trial(owner: nn.Module) -> Iterator[set[int]]:
+    """Undo the block's random draws and its changes to buffers. Yields which buffers changed."""
+    layers = introspection.networks(owner)
+    held = [(layer, *pair) for layer in layers for pair in layer.named_buffers(recurse=False)]
+    saved, changed = [None if is_lazy(x) else x.clone() for *_, x in held], set[int]()
+    try:
+        with keeping_global_state(), torch.no_grad():
+            yield changed
+    finally:
+        for k, ((layer, name, buffer), before) in enumerate(zip(held, saved, strict=True)):
+            now = getattr(layer, name)
+            if before is not None and (now is not buffer or not _equal(now, before)):
+                changed.add(k)
+                buffer.data.copy_(before)
+                setattr(layer, name, buffer)
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    if first.layout != torch.strided or first.shape != second.shape:
+        return True  # Not the statistics of a layer, and not ours to restore.
+    return bool(((first == second) | (first != first)).all())
 
 
 @contextmanager
@@ -310,7 +333,7 @@ def _in_eval_mode(layers: list[nn.Module]) -> Iterator[None]:
 
 
 def _check_repeats(operator: nn.Module, run: Callable[[], Any], output: Any) -> None:
-    with keeping_global_state(), torch.no_grad():
+    with _trial(operator):
         if _agree(output, run()):
             return
     message = (

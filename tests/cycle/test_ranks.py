@@ -81,3 +81,22 @@ def test_every_rank_names_the_member_that_failed_on_one(step, operator, kind, me
             da.Assimilation(*arguments, members, start_time=0, shard=shard).step(1, [0.0, 0.0])
 
     on_ranks(prior, work)
+
+
+def test_ranks_put_their_angles_on_one_branch():
+    # The members point away from y, and each rank's lie on one side of that direction.
+    prior = torch.linspace(170, 188, 9, dtype=torch.float64)[:, None].remainder(360)
+    observe = da.ObservationModel(std=5.0, period=360)
+
+    def work(members, **options):
+        run = da.Assimilation(
+            da.from_torch(step=lambda x: x), observe, da.LETKF(), members, **options
+        )
+        run.step(0, [0.0])
+        return run.result().series
+
+    expected = work(prior)
+    close(expected["predicted_spread"][0], prior.std(0))
+    for series in on_ranks(prior, work):
+        for name in ("predicted_mean", "predicted_spread", "analysis_mean"):
+            close(series[name], expected[name])

@@ -6,7 +6,6 @@ from torch import Tensor
 from ensf_lr.dynamics.base import Dynamics, call_method, is_packaged_method
 from ensf_lr.runtime import boundary, memory
 from ensf_lr.runtime.compiler import LOOPS_COMPILE, Kernel, needs_graph
-from ensf_lr.runtime.randomness import keeping_global_state
 
 _OPERATIONS_PER_STEP = 45
 _ARRAYS_PER_STEP = 6  # a group on its way in and out, its state and three stages
@@ -81,9 +80,8 @@ def _advance_group(
     # Tensors, because the compiler would bake Python numbers into the kernel.
     t = torch.scalar_tensor(t0, dtype=torch.float64, device=state.device)
     length = torch.scalar_tensor(h, dtype=state.dtype, device=state.device)
-    if compiled and not boundary.all_packaged(model) and boundary.awaits_checks(model):
-        with keeping_global_state():
-            model._slope(t, state)
+    if compiled and not boundary.all_packaged(model):
+        boundary.check_before_compiling(model, lambda: model._slope(t, state))
     name = type(model).__name__
     variant = (type(model), state.shape, state.dtype, state.device, model.noise_std is None)
     if compiled and LOOPS_COMPILE and state.is_cpu and model.noise_std is None and steps > 1:
