@@ -90,7 +90,7 @@ def test_ranks_put_their_angles_on_one_branch():
 
     def work(members, **options):
         run = da.Assimilation(
-            da.from_torch(step=lambda x: x), observe, da.LETKF(), members, **options
+            da.from_torch(step=lambda x: x), observe, da.SerialEnSFLR(), members, **options
         )
         run.step(0, [0.0])
         return run.result().series
