@@ -18,6 +18,7 @@ from ensf_lr.filters.inflation import Inflated
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.model import ObservationModel
+from ensf_lr.observations.neighbourhood import with_neighbours
 from ensf_lr.runtime.boundary import all_packaged, for_inference
 from ensf_lr.runtime.randomness import keeping_global_state, seed_globally
 
@@ -40,6 +41,10 @@ def build_observation(job: Job, dim: int, like: Tensor) -> ObservationModel:
         node["indices"] = _slice_of(node["indices"], dim)
     if node.get("covariance") is not None and "observation.std" not in job.overridden:
         node["std"] = None  # Every packaged option has one.
+    if (neighbours := node.pop("neighbours", None)) is not None:
+        with blaming("observation", ("neighbours", "indices")):
+            given = node.get("operator"), node.get("indices"), neighbours, dim
+            node["operator"], node["indices"] = with_neighbours(*given)
     observe = call(
         "observation", ObservationModel, {k: v for k, v in node.items() if v is not None}
     )
