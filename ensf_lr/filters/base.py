@@ -259,8 +259,8 @@ class Filter(nn.Module):
         localization = getattr(self, "localization", None)
         if not isinstance(localization, Localization):
             return None
-        given = problem.observe, problem.forecast
-        return self._reaches.get(localization, *given, columns=problem.columns, dim=problem.dim)
+        held = problem.forecast, problem.columns, problem.dim
+        return self._reaches.get(localization, problem.observe, *held)
 
     def reset(self) -> None:
         """Forget what earlier analyses have taught this filter. A new run calls it."""

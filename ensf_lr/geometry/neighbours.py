@@ -35,7 +35,7 @@ class _Line:
         self.places = places if self.ascending else places[self.order]
 
     def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        size = len(self.places)
+        size, radius = len(self.places), min(radius, self.period or radius)
         first = self._rank(centres[:, 0] - radius, "left")
         counts = np.minimum(self._rank(centres[:, 0] + radius, "right") - first, size)
         first %= size
@@ -83,13 +83,13 @@ class Neighbours:
     """A spatial index of `(count, ·)` points that `metric` has embedded.
 
     Points and centres may lack dimensions, so there is one index, built when first needed, for each
-    kind of point and set of dimensions that it shares with a centre. Points that lack all are left
-    out.
+    kind of point and set of dimensions that it shares with a centre. Points that lack all are near
+    every centre.
     """
 
     def __init__(self, metric: Metric, points: np.ndarray) -> None:
         self.metric, self.points = metric, points
-        self._kinds = [(known, members) for known, members in _by_kind(points) if known]
+        self._kinds = _by_kind(points)
         self._indices: dict[tuple[int, tuple[int, ...]], _Index] = {}
 
     def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:

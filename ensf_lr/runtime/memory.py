@@ -78,10 +78,15 @@ def make_room_for(like: torch.Tensor) -> None:
         _trim(ctypes.c_size_t(0))
 
 
+def piece_size(elements_each: int, device: torch.device) -> int:
+    """Return how many items to take at once, so that their temporaries have a bounded size."""
+    budget = _CPU_PIECE if device.type == "cpu" else _ACCELERATOR_PIECE
+    return max(1, budget // max(1, elements_each))
+
+
 def pieces(count: int, elements_each: int, device: torch.device) -> list[slice]:
     """Split `range(count)` into nearly equal slices whose temporaries have a bounded size."""
-    budget = _CPU_PIECE if device.type == "cpu" else _ACCELERATOR_PIECE
-    parts = max(1, -(-count // max(1, budget // max(1, elements_each))))
+    parts = max(1, -(-count // piece_size(elements_each, device)))
     size = max(1, -(-count // parts))
     # Equal slices share one compiled kernel.
     for divisor in range(size, size // 2, -1):

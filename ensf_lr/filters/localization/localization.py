@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
-from ensf_lr.filters.localization.spatial_index import SpatialIndex
+from ensf_lr.filters.localization.spatial_index import Places, SpatialIndex
 from ensf_lr.filters.localization.tapers import TAPERS
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
+
+UNLIMITED = 1e30  # A half-width under which every weight is 1.
 
 
 class Localization:
@@ -45,15 +47,35 @@ class Localization:
             else checks.number("half_width", half_width, above=0)
         )
         self.taper = checks.choice("taper", taper, TAPERS)
-        self._half_widths()
+        coordinates.half_widths(self.half_width)
         self._spatial_index: SpatialIndex | None = None
+        self._made_from: tuple[Any, Any] = None, None
+
+    @classmethod
+    def by_type(cls, coordinates: Coordinates, taper: str = "gaspari_cohn") -> "Localization":
+        """Return one without a half-width, for a network whose types of observation have their own.
+
+        A type that has none reaches every component that it may update.
+        """
+        localization = cls(coordinates, UNLIMITED, taper)
+        localization.half_width = None
+        return localization
 
     def spatial_index(self) -> SpatialIndex:
         """Return the state's spatial index: the same object until anything here is changed."""
-        settings = self.coordinates, self._half_widths(), checks.choice("taper", self.taper, TAPERS)
-        if self._spatial_index is None or not self._spatial_index.made_from(*settings):
-            self._spatial_index = SpatialIndex(*settings)
-        return self._spatial_index
+        coordinates, taper = self.coordinates, checks.choice("taper", self.taper, TAPERS)
+        half_widths = coordinates.half_widths(self.half_width or UNLIMITED)
+        settings = coordinates, tuple(coordinates.period), coordinates.sphere, half_widths, taper
+        (made_with, layout), index = self._made_from, self._spatial_index
+        if index is None or settings != made_with or not _unmoved(coordinates, layout):
+            # A grid gives the same stacks each time; plain positions may be changed in place.
+            stacks = coordinates.stacks
+            layout = stacks if stacks is coordinates.stacks else np.array(coordinates.positions)
+            index = SpatialIndex(Places.of_state(coordinates), half_widths, taper)
+            self._spatial_index, self._made_from = index, (settings, layout)
+        return index
+
+    surroundings = spatial_index  # its name in earlier releases
 
     def weights(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Return the taper between positions that broadcast."""
@@ -66,11 +88,7 @@ class Localization:
 
     def state_positions(self, ensemble: Tensor) -> np.ndarray:
         """Return the components' positions, checked to be as many as the ensemble's columns."""
-        if len(self.coordinates) != ensemble.shape[1]:
-            raise InputError(
-                f"localization has coordinates for {len(self.coordinates)} components, but the "
-                f"state has {ensemble.shape[1]}"
-            )
+        check_size(self, ensemble.shape[1])
         return self.coordinates.positions
 
     def observation_positions(self, observe: ObservationModel, ensemble: Tensor) -> np.ndarray:
@@ -98,29 +116,25 @@ class Localization:
         centres[rows[coordinates.distance(centres[rows], points) >= self.reach]] = np.nan
         return centres
 
-    def _half_widths(self) -> dict[int, float]:
-        """Return the half-width of each dimension that is localized."""
-        coordinates = self.coordinates
-        if not isinstance(self.half_width, Mapping):
-            width = checks.number("half_width", self.half_width, above=0)
-            return dict.fromkeys(range(2 if coordinates.sphere else len(coordinates.axes)), width)
-        directions = coordinates.directions
-        widths: dict[int, float] = {}
-        for name, width in self.half_width.items():
-            axes = directions[checks.choice("a direction of half_width", name, directions)]
-            if width is None:
-                continue
-            if twice := widths.keys() & axes:
-                raise InputError(f"half_width is given twice along {coordinates.axes[min(twice)]}")
-            widths |= dict.fromkeys(axes, checks.number(f"half_width.{name}", width, above=0))
-        if not widths:
-            raise InputError(f"half_width needs a number for one of {', '.join(directions)}")
-        return widths
-
     @property
     def reach(self) -> float:
         """The distance beyond which the weight is zero, along the first localized direction."""
         return self.spatial_index().radius
+
+
+def check_size(localization: Localization, dim: int) -> None:
+    if len(localization.coordinates) != dim:
+        raise InputError(
+            f"localization has coordinates for {len(localization.coordinates)} components, but the "
+            f"state has {dim}"
+        )
+
+
+def _unmoved(coordinates: Coordinates, layout: Any) -> bool:
+    if not isinstance(layout, np.ndarray):
+        return coordinates.stacks is layout
+    now = np.asarray(coordinates.positions, dtype=layout.dtype)
+    return now.shape == layout.shape and now.tobytes() == layout.tobytes()
 
 
 def checked_localization(localization: Any) -> Localization | None:

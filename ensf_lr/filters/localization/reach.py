@@ -1,7 +1,9 @@
 """The taper between observations and components, which every localized filter works from."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,15 +12,16 @@ from scipy import sparse
 from torch import Tensor
 
 from ensf_lr.errors import InputError
-from ensf_lr.filters.localization.localization import Localization
-from ensf_lr.filters.localization.spatial_index import SpatialIndex, spread_over
-from ensf_lr.geometry.neighbours import runs
+from ensf_lr.filters.localization.localization import Localization, check_size
+from ensf_lr.filters.localization.search import PAIRS_AT_ONCE, Groups, Search, spread_over
+from ensf_lr.filters.localization.spatial_index import SpatialIndex
+from ensf_lr.geometry.neighbours import Neighbours, runs
 from ensf_lr.observations.model import ObservationModel
 
 T = TypeVar("T")
 
-_PAIRS_AT_ONCE = 2**16
 _FEW_PAIRS = 2**14
+_SMALL_STATE = 2**20
 
 
 class ObservationTypes(NamedTuple):
@@ -35,69 +38,66 @@ class ObservationTypes(NamedTuple):
     spared: Sequence[Sequence[range]]
 
 
+@dataclass(eq=False)
 class Reach:
-    """The sparse `(p, columns)` taper, computed on demand.
+    """The sparse `(p, components)` taper, computed on demand.
 
     An observation's weight with a component is the largest that any of its sites has: its stated
     position, or else every component that it reads. Without any, it reaches everything.
 
-    Args:
-        sites: Embedded points, those of observation j being `sites[starts[j] : starts[j + 1]]`.
+    Attributes:
+        searches: One for each type of observation. All have the same sites and places.
+        types: The type of each observation.
+        starts: The sites of observation j are those from `starts[j]` to `starts[j + 1]`.
         own: The component that each observation reads alone, or −1. It gets weight 1. None if the
             sites see to that.
-        copies: How many states lie side by side in the columns.
-
-    Attributes:
-        unplaced: The columns that have no position, and so weight 1 with every observation.
+        spared: For each type, the ranges of the state that get weight 0.
     """
 
-    def __init__(
-        self,
-        spatial_index: SpatialIndex,
-        sites: np.ndarray,
-        starts: np.ndarray,
-        own: np.ndarray | None = None,
-        copies: int = 1,
-    ) -> None:
-        self.spatial_index, self.sites, self.starts = spatial_index, sites, starts
-        self.own, self.copies = own, copies
-        self.shape = len(starts) - 1, copies * len(spatial_index.points)
-        self.unplaced = np.flatnonzero(np.tile(~spatial_index.placed, copies))
+    searches: list[Search]
+    types: np.ndarray
+    starts: np.ndarray
+    own: np.ndarray | None = None
+    spared: Sequence[Sequence[range]] = ()
+
+    def __post_init__(self) -> None:
+        self.spatial_index = self.searches[0].index
+        self.places = self.spatial_index.places
+        self.shape = len(self.types), len(self.places.of)
         self._kept: dict[Hashable, Any] = {}
+        self._recent: list[tuple[np.ndarray, Reach]] = []
 
     @classmethod
-    def of_components(cls, spatial_index: SpatialIndex, components: np.ndarray) -> "Reach":
+    def of_sites(cls, index: SpatialIndex, positions: np.ndarray) -> "Reach":
+        """Return the reach of one observation at each of `positions`."""
+        search, count = Search(index, index.metric.embed(positions)), len(positions)
+        return cls([search], np.zeros(count, dtype=int), np.arange(count + 1))
+
+    @classmethod
+    def of_components(cls, index: SpatialIndex, components: np.ndarray) -> "Reach":
         """Return the reach of observations that each read one of `components`."""
-        return cls(spatial_index, spatial_index.points[components], np.arange(len(components) + 1))
+        return cls.of_sites(index, index.places.positions(components))
 
     def subset(self, observations: np.ndarray) -> "Reach":
         """Return the reach of some of the observations."""
         sites, counts = self._sites_of(observations)
+        searches = [Search(search.index, search.sites[sites]) for search in self.searches]
         own = None if self.own is None else self.own[observations]
-        return Reach(self.spatial_index, sites, np.append(0, counts.cumsum()), own, self.copies)
+        starts = np.append(0, counts.cumsum())
+        return Reach(searches, self.types[observations], starts, own, self.spared)
 
     def within(self, columns: np.ndarray | None) -> "Reach":
-        """Return the reach into some components, which ascend. None stands for all."""
-        if columns is None:
+        """Return the reach into some components, which ascend. None stands for all.
+
+        The last two are kept, so that a run reuses those of its read columns and of its region.
+        """
+        if columns is None or len(columns) == self.shape[1]:
             return self
-
-        def build() -> Reach:
-            own = self.own
-            if own is not None:
-                at = columns.searchsorted(own).clip(max=len(columns) - 1)
-                own = np.where(columns[at] == own, at, -1)
-            return Reach(self.spatial_index.within(columns), self.sites, self.starts, own)
-
-        return self.keep("within", build, version=columns.tobytes())
-
-    def regions(self, count: int) -> list[np.ndarray]:
-        """Split the components into `count` parts of about one size."""
-        return np.array_split(np.arange(self.shape[1]), count)
-
-    def repeated(self, copies: int) -> "Reach":
-        """Return the reach of these observations into `copies` states."""
-        parts = self.spatial_index, self.sites, self.starts, self.own
-        return self if copies == 1 else self.keep(copies, lambda: Reach(*parts, copies))
+        for listed, part in self._recent:
+            if np.array_equal(listed, columns):
+                return part
+        self._recent = [*self._recent[-1:], (columns.copy(), self._within(columns))]
+        return self._recent[-1][1]
 
     def keep(self, key: Hashable, build: Callable[[], T], version: Any = None) -> T:
         """Return what `build` makes of this reach. It is kept until `version` changes."""
@@ -108,58 +108,120 @@ class Reach:
         return self._kept[key][1]
 
     @cached_property
+    def unplaced(self) -> np.ndarray:
+        """The components that have no position, and so weight 1 with every observation."""
+        columns = reduce(np.intersect1d, (search.index.unplaced for search in self.searches))
+        return columns[self._updated(columns).all(0)]
+
+    @cached_property
+    def groups(self) -> Groups:
+        """The other components, grouped by their weights."""
+        every = np.arange(self.shape[1], dtype=np.int32)
+        labels: np.ndarray | None = None
+        if any(search.index.layered for search in self.searches):
+            labels = every
+        elif any(self.spared) or self.own is not None:
+            ends = [end for spans in self.spared for s in spans for end in (s.start, s.stop)]
+            spans = np.unique(ends).searchsorted(self.places.numbers(every), "right")
+            labels = (
+                spans if self.own is None else np.where(np.isin(every, self.own), ~every, spans)
+            )
+        return Groups(self.places, self.unplaced, labels)
+
+    @cached_property
     def typical(self) -> int:
-        """About how many entries a row has."""
-        if len(self.sites) == self.shape[0] and not np.isnan(self.sites).any():
-            return self.copies * self.spatial_index.typical
-        sample = spread_over(self.shape[0])
-        return max(1, self.rows(sample).nnz // len(sample))
+        """About how many components an observation reaches."""
+        sites, *others = (search.sites for search in self.searches)
+        if others or len(sites) > self.shape[0] or np.isnan(sites).any():
+            sample = self.subset(spread_over(self.shape[0]))
+        else:
+            gaps = self.unplaced - np.arange(len(self.unplaced))
+            placed = spread_over(self.shape[1] - len(gaps))
+            placed += gaps.searchsorted(placed, "right")
+            sample = Reach.of_components(self.spatial_index, placed)
+        count = sample.shape[0]
+        return max(1, int(sample.totals(np.arange(count), power=0).sum()) // max(1, count))
 
     def rows(self, observations: np.ndarray) -> sparse.csr_array:
-        """Return the weights of some observations with the columns that have a position."""
-        parts = [rows for _, rows in self.in_pieces(observations)]
-        if not parts:
-            return sparse.csr_array((0, self.shape[1]))
-        return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+        """Return the weights of some observations with the components that have a position."""
+        rows = self.groups.to_components(self.by_group(observations))
+        rows.sort_indices()
+        return rows
 
-    def in_pieces(self, observations: np.ndarray) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-        """Yield consecutive parts of `observations` with their rows, in bounded memory."""
-        observations = np.asarray(observations)
-        if not len(observations):
-            return
-        size = len(self.spatial_index.points)
-        counts = self.starts[observations + 1] - self.starts[observations]
-        pairs = counts * self.spatial_index.typical
-        # For a wide observation, it is cheaper that each component looks for its nearest site.
-        wide = pairs > 4 * size + _FEW_PAIRS
-        piece = pairs.cumsum() // _PAIRS_AT_ONCE
-        cuts = np.flatnonzero((piece[1:] != piece[:-1]) | wide[1:] | wide[:-1]) + 1
-        for start, end in zip([0, *cuts], [*cuts, len(observations)], strict=True):
-            part = observations[start:end]
-            if wide[start]:
-                rows = sparse.csr_array(self.spatial_index.strongest(self._sites_of(part)[0])[None])
-            else:
-                rows = self._around(part)
-            if self.own is not None:
-                rows = _with_ones(rows, self.own[part])
-            yield part, rows if self.copies == 1 else sparse.hstack([rows] * self.copies, "csr")
+    def by_group(self, observations: np.ndarray, dtype: Any = np.float64) -> sparse.csr_array:
+        """Return the `(len(observations), groups)` weights."""
+        return self._in_pieces(observations, self.groups, dtype)
+
+    def by_place(self, observations: np.ndarray) -> sparse.csr_array:
+        """Return the `(len(observations), places)` weights of the horizontal distance alone."""
+        return self._in_pieces(observations, None, np.float64)
+
+    def totals(self, observations: np.ndarray, power: int = 1) -> np.ndarray:
+        """Return the sum of each observation's positive weights, raised to `power`."""
+        part = self
+        if self.shape[1] > _SMALL_STATE:  # Do not group all components for the sake of a few.
+            near = np.zeros(len(self.places.points), dtype=bool)
+            near[self.by_place(observations).indices] = near[self.places.of[0]] = True
+            part = self._within(np.flatnonzero(near[self.places.of]))
+        weights = part.by_group(observations)
+        weights.data **= power
+        return weights @ part.groups.sizes
+
+    def nearby(self) -> np.ndarray:
+        """Return the observations that may reach some component, and few others."""
+        near = np.stack([search.index.may_reach(search.sites) for search in self.searches])
+        near = np.logical_or.reduceat(near, self.starts[:-1], axis=1)
+        near = near[self.types, np.arange(self.shape[0])]
+        return np.flatnonzero(near if self.own is None else near | (self.own >= 0))
 
     def reached(self, observations: np.ndarray) -> np.ndarray:
-        """Return which columns have a positive weight with at least one of `observations`."""
-        reached = self.spatial_index.strongest(self._sites_of(observations)[0]) > 0
-        if self.own is not None:
-            own = self.own[observations]
-            reached[own[own >= 0]] = True
-        return np.tile(reached | ~self.spatial_index.placed, self.copies)
+        """Return which components have a positive weight with at least one of `observations`."""
+        groups, types = self.groups, self.types[observations]
+        seen, updated = np.zeros(len(groups), dtype=bool), self._updated(groups.first)
+        for kind in np.unique(types):
+            search, some = self.searches[kind], observations[types == kind]
+            sites = search.sites[self._sites_of(some)[0]]
+            near = search.index.strongest(sites, search.points(groups)) > 0
+            if self.own is not None:
+                near[groups.of[self.own[some][self.own[some] >= 0]]] = True
+            seen |= near & updated[kind]
+        return np.append(seen, True)[groups.of]
+
+    def regions(self, count: int) -> list[np.ndarray]:
+        """Split the components into `count` parts of about one size, without splitting a place."""
+        of, sizes = self.places.of, np.bincount(self.places.of)
+        region = ((sizes.cumsum() - sizes) * count // len(of)).astype(np.int32)[of]
+        ends = np.bincount(region, minlength=count).cumsum()
+        return np.split(region.argsort(kind="stable"), ends[:-1])
+
+    def in_regions(self, pairs: int) -> Iterator[tuple[np.ndarray, "Reach"]]:
+        """Yield regions and their reach, so that `by_group` has about `pairs` entries in each."""
+        nearby = self.nearby()
+        places = max(search.places_near for search in self.searches)
+        depth = max(1.0, len(self.groups) / len(self.places.points))
+        count = 1 + int(len(nearby) * min(places * depth, len(self.groups)) // pairs)
+        for columns in self.regions(count) if count > 1 else [np.arange(self.shape[1])]:
+            if len(columns):
+                yield columns, self._within(columns) if count > 1 else self
+
+    def in_spatial_order(self) -> np.ndarray:
+        """Return the groups ordered so that neighbours in the list are close in space."""
+        listed, search = self.groups.first.argsort(), self.searches[0]
+        tree = Neighbours(search.index.metric, search.points(self.groups)[listed])
+        return listed[tree.in_spatial_order()]
 
     def among(self, observations: np.ndarray) -> np.ndarray:
-        """Return the taper between the middle sites of each pair in `(..., count)` observations."""
-        sites = self._middles(observations)
+        """Return the taper between the middle sites of each pair in `(..., count)` observations.
+
+        They must be of one type.
+        """
+        search = self.searches[self.types[observations.flat[0]]]
+        sites = search.sites[self._middles(observations)]
         taper = np.empty((*observations.shape, observations.shape[-1]))
         step = max(1, _FEW_PAIRS // observations.size)
         for start in range(0, observations.shape[-1], step):
             some = sites[..., start : start + step, None, :]
-            between = self.spatial_index.between(some, sites[..., None, :, :])
+            between = search.index.between(some, sites[..., None, :, :])
             taper[..., start : start + step, :] = between
         return taper
 
@@ -167,104 +229,161 @@ class Reach:
         """Class the observations: 0 if all sites are within a half-width of the middle one, and one
         more for each factor of 4 beyond. Those without a position come last.
         """
-        middles = self._middles(np.arange(self.shape[0]))
-        around = self.spatial_index
-        distances = around.metric.distance(middles.repeat(np.diff(self.starts), 0), self.sites)
-        widths = np.maximum.reduceat(distances, self.starts[:-1]) / around.half_width
+        index, sites = self.spatial_index, self.searches[0].sites
+        middles = sites[self._middles(np.arange(self.shape[0]))]
+        distances = index.metric.distance(middles.repeat(np.diff(self.starts), 0), sites)
+        widths = np.maximum.reduceat(distances, self.starts[:-1]) / index.half_width
         extents = np.ceil(np.log2(widths.clip(1)) / 2)
         return np.where(np.isnan(middles).all(1), extents.max() + 1, extents)
 
+    def _within(self, columns: np.ndarray) -> "Reach":
+        places, own = self.places.within(columns), self.own
+        if own is not None:
+            at = columns.searchsorted(own).clip(max=len(columns) - 1)
+            own = np.where(columns[at] == own, at, -1)
+        return replace(self, searches=[search.within(places) for search in self.searches], own=own)
+
     def _middles(self, observations: np.ndarray) -> np.ndarray:
-        return self.sites[(self.starts[observations] + self.starts[observations + 1]) // 2]
+        return (self.starts[observations] + self.starts[observations + 1]) // 2
 
     def _sites_of(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = self.starts[observations]
         counts = self.starts[observations + 1] - first
-        return self.sites.take(runs(first, counts), axis=0), counts
+        return runs(first, counts), counts
 
-    def _around(self, observations: np.ndarray) -> sparse.csr_array:
-        sites, counts = self._sites_of(observations)
-        weights = self.spatial_index.around(sites)
-        if len(sites) == len(observations):
-            return weights
-        starts = weights.indptr[np.concatenate([[0], counts.cumsum()])]
-        shape = len(observations), weights.shape[1]
-        return _largest_of_repeats(sparse.csr_array((weights.data, weights.indices, starts), shape))
+    def _updated(self, columns: np.ndarray) -> np.ndarray:
+        """Return whether each type may update each of `columns`."""
+        numbers = self.places.numbers(columns)
+        updated = np.ones((len(self.searches), len(columns)), dtype=bool)
+        for kind, spans in enumerate(self.spared):
+            for span in spans:
+                updated[kind] &= (numbers < span.start) | (numbers >= span.stop)
+        return updated
+
+    def _in_pieces(self, rows: np.ndarray, groups: Groups | None, dtype: Any) -> sparse.csr_array:
+        """Compute the weights of a few observations of one type at a time, in bounded memory."""
+        places = len(self.places.points)
+        width = places if groups is None else len(groups)
+        if not (width and len(rows)):
+            return sparse.csr_array((len(rows), width), dtype=dtype)
+        order = self.types[rows].argsort(kind="stable")
+        rows, types = rows[order], self.types[rows[order]]
+        near = np.array([search.places_near for search in self.searches])[types]
+        sites = self.starts[rows + 1] - self.starts[rows]
+        # For a wide observation, it is cheaper that each point looks for its nearest site.
+        wide = (sites > 1) & (sites * near > 4 * places + _FEW_PAIRS)
+        piece = (sites * near).cumsum() * max(1, width // places) // PAIRS_AT_ONCE
+        cuts = np.flatnonzero(np.diff(piece) + np.diff(types) + wide[1:] + wide[:-1]) + 1
+        parts = [
+            self._weights(rows[start:end], groups, wide[start]).astype(dtype, copy=False)
+            for start, end in pairwise([0, *cuts, len(rows)])
+        ]
+        weights = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+        return weights if types[0] == types[-1] else weights[order.argsort()]
+
+    def _weights(self, some: np.ndarray, groups: Groups | None, wide: bool) -> sparse.csr_array:
+        kind, (sites, counts) = self.types[some[0]], self._sites_of(some)
+        search = self.searches[kind]
+        if wide:
+            nearest = search.index.strongest(search.sites[sites], search.points(groups))
+            weights = sparse.csr_array(nearest[None])
+        else:
+            weights = _largest_of_runs(search.weights(sites, groups), counts)
+        if groups is not None and self.own is not None:
+            weights = _with_ones(
+                weights, np.where(self.own[some] < 0, -1, groups.of[self.own[some]])
+            )
+        if groups is not None and any(self.spared):
+            updated = self.keep("updated", lambda: self._updated(groups.first))
+            weights.data *= updated[kind].take(weights.indices)
+        if not weights.data.all():
+            weights.eliminate_zeros()
+        return weights
 
 
 class ReachCache:
     """Keeps a reach for as long as the localization and the network stay the same.
 
     Args:
-        stated: Whether stated positions count, or only what each observation reads.
+        stated: Whether stated positions and types count, or only what each observation reads.
     """
 
     def __init__(self, stated: bool = True) -> None:
         self.stated = stated
         self._key: Any = None
+        self._types: ObservationTypes | None = None
         self._reach: Reach | None = None
 
     def get(
         self,
         localization: Localization,
         observe: ObservationModel,
-        ensemble: Tensor,
-        copies: int = 1,
+        forecast: Tensor,
         columns: np.ndarray | None = None,
         dim: int | None = None,
     ) -> Reach:
-        """Return the reach into an ensemble of `copies` states, of which the first is observed.
-
-        Args:
-            columns, dim: As in `Problem`.
-        """
-        localization.state_positions(torch.empty(()).expand(1, dim or ensemble.shape[1] // copies))
-        held = None if columns is None else columns.tobytes()
-        key = localization.spatial_index(), observe.footprint(ensemble), held
-        if self._reach is None or key != self._key:
+        """Return the reach into the whole state. The last arguments are as in `Problem`."""
+        check_size(localization, dim or forecast.shape[1])
+        footprint = observe.footprint(forecast)
+        key = localization.spatial_index(), footprint, columns is None or columns.tobytes()
+        types = observe.types if self.stated else None
+        if self._reach is None or key != self._key or types is not self._types:
             self._reach = None  # Free the old tables before building new ones.
-            stated = observe.positions if self.stated else None
-            sites = None if stated is None else localization.coordinates.checked(stated)
-            components = observe.components(ensemble).cpu().numpy()
+            components = observe.components(forecast).cpu().numpy()
             components = components if columns is None else columns[components]
-            self._reach = _build(key[0], key[1].reads, components, sites)
-            self._key = key
-        return self._reach.repeated(copies)
+            positions = observe.positions if self.stated else None
+            self._reach = _build(localization, footprint.reads, components, positions, types)
+            self._key, self._types = key, types
+        return self._reach
+
+
+def reaches_anything(localization: Localization, positions: np.ndarray) -> np.ndarray:
+    """Return whether some component has a positive weight with each of `positions`."""
+    reach = Reach.of_sites(localization.spatial_index(), positions)
+    return (reach.totals(np.arange(len(positions))) > 0) | (len(reach.unplaced) > 0)
 
 
 def _build(
-    spatial_index: SpatialIndex,
+    localization: Localization,
     reads: sparse.csr_array,
     components: np.ndarray,
-    stated: np.ndarray | None,
+    positions: Any,
+    types: ObservationTypes | None,
 ) -> Reach:
     size, counts, read = reads.shape[0], np.diff(reads.indptr), components[reads.indices]
-    placed = spatial_index.placed[read]
-    if stated is not None:
-        if len(stated) != size:
-            raise InputError(f"positions has {len(stated)} rows, but there are {size} observations")
-        own, alone = np.full(size, -1), counts == 1
-        own[alone] = np.where(placed, read, -1)[reads.indptr[:-1][alone]]
-        sites = spatial_index.metric.embed(stated)
-        return Reach(spatial_index, sites, np.arange(size + 1), own if alone.any() else None)
-    # A parameter that an observation reads beside the state does not widen its reach.
-    starts = np.concatenate([[0], placed.cumsum()])[reads.indptr]
-    sites, nowhere = spatial_index.points[read[placed]], starts[1:] == starts[:-1]
-    if nowhere.any():
-        sites = np.insert(sites, starts[:-1][nowhere], np.nan, axis=0)
-        starts[1:] += nowhere.cumsum()
-    return Reach(spatial_index, sites, starts)
+    types = types or ObservationTypes(np.zeros(size, dtype=int), [None], ())
+    indices = [localization.spatial_index().with_half_width(c) for c in types.half_widths]
+    placed, own = ~np.isin(read, indices[0].unplaced), None
+    if positions is not None:
+        sites, starts = localization.coordinates.checked(positions), np.arange(size + 1)
+        if len(sites) != size:
+            raise InputError(f"positions has {len(sites)} rows, but there are {size} observations")
+        if (alone := counts == 1).any():
+            own = np.full(size, -1)
+            own[alone] = np.where(placed, read, -1)[reads.indptr[:-1][alone]]
+    else:
+        # A parameter that an observation reads beside the state does not widen its reach.
+        starts = np.concatenate([[0], placed.cumsum()])[reads.indptr]
+        sites, nowhere = indices[0].places.positions(read[placed]), starts[1:] == starts[:-1]
+        if nowhere.any():
+            sites = np.insert(sites, starts[:-1][nowhere], np.nan, axis=0)
+            starts[1:] += nowhere.cumsum()
+    searches = [Search(i, i.metric.embed(sites), keep=len(indices) == 1) for i in indices]
+    return Reach(searches, np.asarray(types.of), starts, own, types.spared)
 
 
-def _largest_of_repeats(matrix: sparse.csr_array) -> sparse.csr_array:
-    height, width = matrix.shape
-    keys = np.arange(height).repeat(np.diff(matrix.indptr)) * width + matrix.indices
+def _largest_of_runs(matrix: sparse.csr_array, counts: np.ndarray) -> sparse.csr_array:
+    """Return the maximum over each run of `counts` consecutive rows."""
+    height, width = len(counts), matrix.shape[1]
+    if height == matrix.shape[0]:
+        return matrix
+    keys = np.arange(height).repeat(counts).repeat(np.diff(matrix.indptr)) * width + matrix.indices
     order = keys.argsort(kind="stable")  # It merges runs that are sorted already.
     keys = keys[order]
     first = np.flatnonzero(np.diff(keys, prepend=-1))
     starts = keys[first].searchsorted(np.arange(height + 1) * width).astype(np.int32)
     largest = np.maximum.reduceat(matrix.data[order], first)
-    return sparse.csr_array((largest, matrix.indices[order[first]], starts), matrix.shape)
+    return sparse.csr_array((largest, matrix.indices[order[first]], starts), (height, width))
 
 
 def _with_ones(rows: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:

@@ -8,6 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.filters.localization.search import Groups
 from ensf_lr.runtime import memory
 
 _TILE = 32
@@ -18,7 +19,8 @@ class Tiles(NamedTuple):
     """A batch of tiles.
 
     Attributes:
-        components: `(tiles, size, depth)`. The last axis runs over components in the same place.
+        components: `(tiles, size, depth)`. The last axis runs over components that share their
+            weights, and may repeat one.
         observations: `(tiles, width)`: all that any component of the tile sees, then padding.
         weights: `(tiles, size, width)`: the taper, zero on padding.
         most_seen: The largest number of observations that one component sees.
@@ -88,10 +90,11 @@ def plan_tiles(
     Args:
         square: Whether the batches must leave room for a `(width, width)` matrix a tile.
     """
-    places = _places(reach)
+    order = reach.in_spatial_order()
+    places = _padded(reach.groups, order)
     entries = reach.shape[0] * reach.typical // places.shape[1]
     _require(2 * entries * (4 + dtype.itemsize), torch.device("cpu"))
-    taper = _by_place(reach, places, dtype)
+    taper = reach.by_group(np.arange(reach.shape[0]), f"f{dtype.itemsize}").T.tocsr()[order]
     starts = np.append(np.arange(0, len(places), size), len(places))
     marks = np.ones(taper.nnz, dtype=bool), taper.indices.copy(), taper.indptr[starts]
     seen = sparse.csr_array(marks, (len(starts) - 1, reach.shape[0]))
@@ -125,35 +128,11 @@ def plan_tiles(
     return Tiling(batches, torch.from_numpy(reach.unplaced).to(device))
 
 
-def _places(reach: Reach) -> np.ndarray:
-    """Return `(places, depth)` components in spatial order. Those of a row share their weights."""
-    around = reach.spatial_index
-    order, placed = around.neighbours.in_spatial_order(), np.flatnonzero(around.placed)
-    if reach.own is None and len(placed):
-        # Fields on one grid, and levels that are not localized, repeat the same list of points.
-        points = around.points[placed].view(np.int64)
-        depth = int((points == points[0]).all(1).sum())
-        if depth > 1 and len(placed) % depth == 0:
-            layers = placed.reshape(depth, -1)
-            if (points.reshape(depth, -1) == points[: layers.shape[1]].ravel()).all():
-                return layers.T[placed.searchsorted(order[order <= layers[0, -1]])]
-    return order[:, None]
-
-
-def _by_place(reach: Reach, places: np.ndarray, dtype: torch.dtype) -> sparse.csr_array:
-    """Return the `(places, p)` taper."""
-    number = np.full(reach.shape[1], -1, dtype=np.int32)
-    number[places[:, 0]] = np.arange(len(places))
-    parts = []
-    for _, rows in reach.in_pieces(np.arange(reach.shape[0])):
-        renumbered = number.take(rows.indices)
-        kept = renumbered >= 0
-        starts = np.concatenate([[0], kept.cumsum()], dtype=np.int32)[rows.indptr]
-        arrays = rows.data[kept].astype(f"f{dtype.itemsize}"), renumbered[kept], starts
-        parts.append(sparse.csr_array(arrays, (rows.shape[0], len(places))))
-    whole = sparse.vstack(parts, format="csr")
-    del parts
-    return whole.T.tocsr()
+def _padded(groups: Groups, order: np.ndarray) -> np.ndarray:
+    """Return the `(groups, depth)` components. A shallow group repeats its last one."""
+    depth = np.arange(groups.sizes.max(initial=1), dtype=np.int32)
+    first, last = groups.starts[order, None], groups.starts[order + 1, None] - 1
+    return groups.cells[np.minimum(first + depth, last)]
 
 
 def _require(size: float, device: torch.device) -> None:

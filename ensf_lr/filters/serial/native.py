@@ -1,60 +1,175 @@
-"""The passes of `ScalarUpdate` in native code, for its usual settings."""
+"""The calls of steps.cpp, which does on a CPU what steps.py states."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ensf_lr.filters.serial.plan import Stage
+from ensf_lr.filters.serial.order import Order
+from ensf_lr.filters.serial.plan import Block, Plan
 from ensf_lr.filters.serial.scalars import ScalarUpdate
-from ensf_lr.filters.serial.shrinkage import Shrinkage
+from ensf_lr.filters.serial.steps import Records, WorkingState, in_copies
 from ensf_lr.filters.serial.table import first_grid
-from ensf_lr.filters.serial.working_state import WorkingState
+from ensf_lr.observations.likelihood import Likelihood
 from ensf_lr.observations.native import likelihood_code, noise_constants
 from ensf_lr.observations.noise import Gaussian
-from ensf_lr.runtime.native.library import NativeKernel
+from ensf_lr.runtime.native.library import Library, NativeKernel
 
-_kernel = NativeKernel(*(Path(__file__).with_name(f"native_{p}.cpp") for p in ("table", "update")))
+_kernel = NativeKernel(*map(Path(__file__).with_name, ("native_table.cpp", "steps.cpp")))
+_replay_kernel = NativeKernel(Path(__file__).with_name("steps.cpp"))
 
 
-def native_stage(
-    update: ScalarUpdate, state: WorkingState, by_correlation: bool, shrinkage: Shrinkage | None
-) -> Callable[[Stage], None] | None:
-    """Return a function that runs a stage, or None if torch must do it."""
-    values, operator, likelihood = state.values, update.operators[0], update.problem.likelihood
+def step_1_kernel(update: ScalarUpdate) -> Library | None:
+    """Return the host's kernel, or None if these settings need torch."""
+    problem, operator = update.problem, update.operators[0]
     usual = (update.prior, update.transport, len(update.operators)) == ("gaussian", "ode", 1)
     if not usual or operator.expression is None or update.bounded:
         return None
+    likelihood = problem.likelihood
     linear = (
         operator.affine and isinstance(likelihood.noise, Gaussian) and likelihood.period is None
     )
-    code = likelihood_code(operator.expression, likelihood)
-    library = _kernel.load(values, f"{code}constexpr bool LINEAR = {str(linear).lower()};")
-    if library is None:
-        return None
-    sources, unplaced = update.sources.parts[0], state.unplaced
-    constants, grid = operator.expression.table(torch.float64), first_grid(values.device)
-    period = likelihood.period
-    arguments = (
-        *(values, *values.shape, unplaced, 0 if unplaced is None else len(unplaced)),
-        *(sources.corners, sources.shares, sources.corners.shape[1]),
-        *(likelihood.values.double().contiguous(), likelihood.whitener.double().contiguous()),
-        None if period is None else period.double().expand(len(sources.corners)).contiguous(),
-        *(constants, constants.shape[1], *noise_constants(likelihood.noise), grid, len(grid)),
-        *(update.cap, update.penalty, int(by_correlation), update.problem.rounds),
-        *((None, 0.0) if shrinkage is None else (shrinkage.climate, shrinkage.noise)),
-        torch.get_num_threads(),
+    code = f"{likelihood_code(operator.expression, likelihood)}\n#define STEP_1\n"
+    like = problem.ensemble
+    like = like if like.is_cpu else torch.empty(0, dtype=like.dtype, device="cpu")
+    return _kernel.load(like, f"{code}constexpr bool LINEAR = {str(linear).lower()};")
+
+
+def step_1(
+    kernel: Library,
+    update: ScalarUpdate,
+    likelihood: Likelihood,
+    corners: np.ndarray,
+    blocks: Iterable[Block],
+    state: WorkingState,
+    records: Records,
+) -> None:
+    """As in steps.py. `likelihood` is on the host, and `corners` count among the state's rows."""
+    expression, period = update.operators[0].expression, likelihood.period
+    assert expression is not None
+    constants, grid = expression.table(torch.float64), first_grid(state.values.device)
+    df, power = noise_constants(likelihood.noise)
+    run = partial(
+        kernel.step_1,
+        state=state.values,
+        rows=len(state.values),
+        members=state.values.shape[1],
+        climate=state.climate,
+        shrinkage=state.shrinkage,
+        corners=corners,
+        shares=update.sources.parts[0].shares,
+        corner_count=corners.shape[1],
+        y=likelihood.values.double().contiguous(),
+        whitener=likelihood.whitener.double().contiguous(),
+        period=None if period is None else period.double().expand(len(corners)).contiguous(),
+        df=df,
+        power=power,
+        constants=constants,
+        constant_stride=constants.shape[1],
+        grid=grid,
+        grid_size=len(grid),
+        guarded=update.cap is not None,
+        penalty=update.penalty,
+        rounds=update.problem.rounds,
+        regressions=records.regressions[0],
+        excess=records.excess,
+        before=records.before,
+        used=records.used,
+        widened=records.widened,
+        innovations=records.innovations,
+        threads=torch.get_num_threads(),
+    )
+    for block in blocks:
+        run(**block.keep("by observation", partial(_by_observation, block)))
+
+
+def step_2_kernel(like: Tensor) -> Library | None:
+    return _replay_kernel.load(like)
+
+
+def step_2(
+    kernel: Library,
+    records: Records,
+    block: Block,
+    forecast: Tensor,
+    analysis: Tensor,
+    climate: Tensor | None,
+    shrinkage: float,
+) -> None:
+    """As in steps.py, from the block's columns of `forecast` to those of `analysis`."""
+    members, width = forecast.shape
+    kernel.step_2(
+        forecast=forecast,
+        analysis=analysis,
+        members=members,
+        width=width,
+        climate=climate,
+        shrinkage=shrinkage,
+        regressions=records.regressions[0],
+        second=records.regressions[1] if len(records.regressions) > 1 else None,
+        excess=records.excess,
+        before=records.before,
+        used=records.used,
+        threads=torch.get_num_threads(),
+        **block.keep("by column", partial(_by_column, block, width // block.copies)),
     )
 
-    def run(stage: Stage) -> None:
-        order = stage.observations, stage.starts, len(stage.starts) - 1
-        library.call("run_stage", *order, *stage.keep("native", lambda: _rows(stage)), *arguments)
 
-    return run
+def step_2_unplaced(kernel: Library, records: Records, plan: Plan, state: WorkingState) -> None:
+    """As in steps.py."""
+    kernel.step_2_unplaced(
+        state=state.values,
+        rows=len(state.values),
+        members=state.values.shape[1],
+        climate=state.climate,
+        mean_tapers=plan.mean_tapers(np.flatnonzero(records.widened)),
+        regressions=records.regressions[0],
+        second=records.regressions[1] if len(records.regressions) > 1 else None,
+        excess=records.excess,
+        **_passes(plan.order),
+    )
 
 
-def _rows(stage: Stage) -> tuple[np.ndarray | None, ...]:
-    if (rows := stage.rows) is None:
-        return None, None, None
-    return rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False), rows.data
+def _passes(order: Order) -> dict[str, Any]:
+    starts, observations = order.starts, np.ascontiguousarray(order.observations, np.int64)
+    return {"observations": observations, "passes": starts, "pass_count": len(starts) - 1}
+
+
+def _by_observation(block: Block) -> dict[str, Any]:
+    arrays: dict[str, Any] = dict.fromkeys(["entries", "groups", "tapers", "cells", "cell_starts"])
+    if block.reach is not None and (weights := block.weights) is not None:
+        groups = block.reach.groups
+        if len(groups) == len(groups.cells):
+            weights = groups.to_components(weights)
+        else:
+            arrays |= {"cells": groups.cells, "cell_starts": groups.starts}
+        arrays |= {"entries": _int32(weights.indptr), "groups": _int32(weights.indices)}
+        arrays["tapers"] = weights.data
+    return arrays | _passes(block.order) | {"copies": block.copies}
+
+
+def _by_column(block: Block, size: int) -> dict[str, Any]:
+    own = np.arange(size) if block.columns is None else block.columns
+    count, weights = len(block.order.observations), block.weights
+    if block.reach is None or weights is None:  # One group sees every observation in full.
+        groups, entries, seen, tapers = 0 * own, [0, count], np.arange(count), None
+    else:
+        weights = weights.tocsc()  # It keeps the order within each group.
+        groups, entries = block.reach.groups.of, weights.indptr
+        seen, tapers = weights.indices, weights.data
+    return {
+        "columns": in_copies(own, size, block.copies),
+        "groups": _int32(np.tile(groups, block.copies)),
+        "count": len(own) * block.copies,
+        "entries": _int32(entries),
+        "observations": _int32(block.order.observations).take(seen),
+        "tapers": tapers,
+    }
+
+
+def _int32(values: Any) -> np.ndarray:
+    return np.asarray(values, dtype=np.int32)

@@ -1,125 +1,248 @@
-"""The order of a serial analysis: observations in passes that do not touch the same components."""
+"""What a serial analysis needs to know of a network, kept for as long as the network lasts."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from ensf_lr.filters.base import Problem, Tile
 from ensf_lr.filters.localization.reach import Reach
-from ensf_lr.filters.serial.forward import Sources
+from ensf_lr.filters.serial.forward import Sources, padded
+from ensf_lr.filters.serial.order import Order, as_given, coloured, needed_for
 from ensf_lr.observations.footprint import Footprint
-from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import memory, progress
 
 T = TypeVar("T")
 
-_STAGE_WEIGHTS = 2**20
+_WEIGHTS_AT_ONCE = 2**20
 _BYTES_PER_WEIGHT = 8
-_ALWAYS_KEPT = 2**25  # bytes
-_ALL_COLOURS = 2**64 - 1
+_ALWAYS_KEPT = 2**23  # bytes
 
 
-@dataclass
-class Stage:
-    """Observations whose tapers are in memory together.
+class Pass(NamedTuple):
+    """Observations that are assimilated together, as padded tensors.
 
     Attributes:
-        observations: Places in y, in the order of their update.
-        starts: Where each pass begins among them, and where the last one ends.
-        rows: The taper of each. None if each updates the whole state.
+        span: Their places in their block.
+        rows: `(batch, width)` rows of the working state that each updates, padded with weight zero.
+        taper: ρ, `(batch, width, 1)`. Both are None for one observation that updates every row.
     """
 
-    observations: np.ndarray
-    starts: np.ndarray
-    rows: sparse.csr_array | None
+    span: slice
+    rows: Tensor | None
+    taper: Tensor | None
+
+
+@dataclass(eq=False)
+class Block:
+    """Consecutive passes, with their taper into some columns.
+
+    Attributes:
+        reach: Into one copy of the columns. None without localization.
+        weights: `(observations, reach.groups)`, in the order of `order`.
+        columns: In step 2, which of the tile's columns these are. None for all.
+    """
+
+    order: Order
+    reach: Reach | None
+    weights: sparse.csr_array | None
+    copies: int
+    columns: np.ndarray | None = None
     _kept: dict[str, Any] = field(default_factory=dict)
 
     def keep(self, name: str, build: Callable[[], T]) -> T:
         if name not in self._kept:
-            self._kept[name] = build()
+            with torch.inference_mode(False):
+                self._kept[name] = build()
         return self._kept[name]
+
+    def passes(self, most: int, device: torch.device) -> tuple[Tensor, list[Pass]]:
+        """Return the observations on `device`, and the passes, cut to `most` observations."""
+        starts = pairwise(self.order.starts.tolist())
+        spans = [
+            slice(k, min(k + most, end)) for start, end in starts for k in range(start, end, most)
+        ]
+        observations = self.order.observations
+        if self.reach is None or self.weights is None or not spans:
+            return torch.from_numpy(observations).to(device), [Pass(s, None, None) for s in spans]
+        weights = self.reach.groups.to_components(self.weights)
+        weights = sparse.hstack([weights] * self.copies, "csr") if self.copies > 1 else weights
+        entries, real = zip(*(padded(weights, np.r_[span]) for span in spans), strict=True)
+        flat, real = (np.concatenate(parts, axis=None) for parts in (entries, real))
+        # Two copies to a GPU serve all the passes.
+        numbers = np.concatenate([observations, weights.indices[flat]])
+        sizes = [part.size for part in entries]
+        listed, *rows = torch.from_numpy(numbers).to(device).split([len(observations), *sizes])
+        tapers = torch.from_numpy(weights.data[flat] * real).to(device).split(sizes)
+        parts = zip(spans, entries, rows, tapers, strict=True)
+        return listed, [Pass(s, r.view(e.shape), t.view(*e.shape, 1)) for s, e, r, t in parts]
 
 
 class Plan:
-    """The stages of one network. Their order depends on no rank, device or thread count."""
+    """The order and the tapers of one network, for problems that hold the same columns.
 
-    def __init__(
-        self, observe: ObservationModel, footprint: Footprint, ensemble: Tensor, reach: Reach | None
-    ) -> None:
-        self.footprint, self.reach = footprint, reach
-        self.sources = Sources(observe, footprint, ensemble)
-        self._stages: list[Stage] = []
-        self._used = False
+    Attributes:
+        reach: Into the whole state. None without localization.
+        feedback: The same for step 1. There an observation updates what its type reads, even if it
+            must spare that in the analysis; or else its neighbours would count it again.
+        columns: The problem's columns in the state, or None if it holds all.
+    """
 
-    def stages(self, ensemble: Tensor) -> Iterator[Stage]:
-        count, reach = len(self.sources.kinds), self.reach
-        # Without a taper, stages only let a command show its progress.
-        typical = ensemble.shape[1] // 16 if reach is None else reach.typical // reach.copies
-        size = max(1, _STAGE_WEIGHTS // max(1, typical))
-        needed = 0 if reach is None else count * reach.typical * _BYTES_PER_WEIGHT
-        # A large table is worth its memory only once the network has proved to last.
-        room = max(_ALWAYS_KEPT, ensemble.nbytes)
-        for number, first in enumerate(progress.counted(range(0, count, size))):
-            if number < len(self._stages):
-                yield self._stages[number]
-                continue
-            stage = self._stage(np.arange(first, min(first + size, count)), reach, ensemble.dtype)
-            keeps = needed <= room or (
-                self._used and needed < memory.available(ensemble.device) / 4
-            )
-            if keeps and number == len(self._stages):
-                self._stages.append(stage)
-            yield stage
-        self._used = True
+    def __init__(self, problem: Problem, footprint: Footprint, reach: Reach | None) -> None:
+        self.footprint, self.reach, self.feedback = footprint, reach, reach
+        self.sources = Sources(problem.observe, footprint, problem.ensemble)
+        self.columns, self.size = problem.columns, problem.forecast.shape[1]
+        self.reads = reads = self.sources.reads
+        if self.columns is not None:
+            entries = reads.data, self.columns[reads.indices], reads.indptr
+            self.reads = sparse.csr_array(entries, (reads.shape[0], problem.state_size))
+        if reach is not None and any(reach.spared):
+            types = reach.types.repeat(np.diff(reads.indptr))
+            spared = [
+                [span for span in spans if not _holds(span, self.reads.indices[types == kind])]
+                for kind, spans in enumerate(reach.spared)
+            ]
+            if list(map(len, spared)) != list(map(len, reach.spared)):
+                self.feedback = replace(reach, spared=spared)
+        self.reads_unplaced = (
+            reach is not None and np.isin(self.reads.indices, reach.unplaced).any()
+        )
+        self._kept: dict[str, tuple[Hashable, Any]] = {}
 
-    def _stage(self, observations: np.ndarray, reach: Reach | None, dtype: torch.dtype) -> Stage:
-        if reach is None:
-            return Stage(observations, np.arange(len(observations) + 1), None)
-        rows = reach.rows(observations)
-        rows.data = rows.data.astype(np.float32 if dtype == torch.float32 else np.float64)
-        colours = _colour(rows, self.sources.reads, observations, reach.unplaced)
-        # Different kinds of observation take different steps, so they do not share a pass.
-        keys = colours + (colours.max() + 1) * self.sources.kinds[observations]
-        order = keys.argsort(kind="stable")
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1))
-        in_order = bool((order[1:] > order[:-1]).all())
-        return Stage(observations[order], starts, rows if in_order else rows[order])
+    @cached_property
+    def order(self) -> Order:
+        kinds = self.sources.kinds
+        if self.feedback is None:
+            return Order.one_by_one(np.arange(len(kinds)))
+        return coloured(self.feedback, self.reads, kinds)
+
+    @cached_property
+    def read(self) -> np.ndarray:
+        """The problem's columns that some observation reads."""
+        return np.unique(np.concatenate([part.corners for part in self.sources.parts], axis=None))
+
+    def keep(self, name: str, build: Callable[[], T], version: Hashable = None) -> T:
+        """Return what `build` makes. It is kept until `version` changes."""
+        if name not in self._kept or self._kept[name][0] != version:
+            with torch.inference_mode(False):
+                self._kept[name] = version, build()
+        return self._kept[name][1]
+
+    def mean_tapers(self, needed: np.ndarray) -> np.ndarray:
+        """Return each observation's mean taper over the state, or 0 if it was never `needed`."""
+        assert self.reach is not None
+        known = self.keep("mean tapers", lambda: np.zeros(len(self.sources.kinds)))
+        if len(new := needed[known[needed] == 0]):
+            known[new] = self.reach.totals(new) / self.reach.shape[1]
+        return known
+
+    def held(self, some: np.ndarray | None) -> Reach | None:
+        """Return step 1's reach into some of the problem's columns, or into all of them."""
+        if self.columns is not None:
+            some = self.columns if some is None else self.columns[some]
+        return None if self.feedback is None else self.feedback.within(some)
+
+    def order_for(self, wanted: np.ndarray | None) -> Order:
+        """Return the order without the observations that cannot affect the `wanted` components."""
+        reach, held = self.reach, self.held(None)
+        if wanted is None or reach is None or held is None or self.reads_unplaced:
+            return self.order
+        if not len(wanted):
+            return self.order.only(slice(0))
+        if np.isin(reach.unplaced, wanted).any():
+            return self.order
+
+        def build() -> Order:
+            return needed_for(self.order, reach.within(wanted).nearby(), held, self.sources.reads)
+
+        return self.keep("wanted", build, version=wanted.tobytes())
+
+    def order_as_given(self, order: np.ndarray) -> Order:
+        if (held := self.held(None)) is None or self.reads_unplaced:
+            return Order.one_by_one(order)
+        return as_given(held, self.sources.reads, self.sources.kinds, order)
+
+    def step_1(
+        self, order: Order, held: Reach | None, copies: int, like: Tensor
+    ) -> Iterable[Block]:
+        """Return the blocks that take the observations of `order` through the `held` columns."""
+        each = self.size / 16  # Without a taper, blocks only let a command show its progress.
+        if held is not None and self.reach is not None:
+            each = self.reach.typical * held.shape[1] / self.reach.shape[1]
+
+        def build() -> Iterator[Block]:
+            for stage in progress.counted(order.in_stages(each)):
+                yield Block(stage, held, _weights(held, stage, like), copies)
+
+        version = id(order), held, copies, like.dtype, like.device
+        table = self.keep("step 1", lambda: _Table(order), version)
+        return table.blocks(build, 0 if held is None else len(order.passes) * each, like)
+
+    def step_2(self, tile: Tile, by_component: bool) -> Iterable[Block]:
+        """Return blocks that share out a tile's columns, each with all passes that reach them.
+
+        Args:
+            by_component: Whether the weights will be repeated for each component of a group.
+        """
+        like, copies = tile.ensemble, tile.copies
+        if self.reach is None:
+            return [Block(self.order, None, None, copies)]
+        reach = self.reach.within(tile.columns)
+        depth = reach.shape[1] / max(1, len(reach.groups)) if by_component else 1
+
+        def build() -> Iterator[Block]:
+            for columns, part in reach.in_regions(int(_WEIGHTS_AT_ONCE / depth)):
+                order = self.order.only(np.sort(self._ranks[part.nearby()]))
+                own = None if part is reach else columns
+                yield Block(order, part, _weights(part, order, like), copies, own)
+
+        version = copies, like.dtype, like.device, by_component
+        weights = self.reach.typical * len(self._ranks) * len(reach.groups) / self.reach.shape[1]
+        table = reach.keep("step 2", lambda: _Table(self.order), version)
+        return table.blocks(build, weights * depth, like)
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        """The place of each observation in the order."""
+        return self.order.observations.argsort()
 
 
-def _colour(
-    rows: sparse.csr_array, reads: sparse.csr_array, observations: np.ndarray, unplaced: np.ndarray
-) -> np.ndarray:
-    """Greedily colour observations so that those of one colour share no component."""
-    count, dim = rows.shape
-    if 2 * np.diff(rows.indptr).min() > dim:  # Any two overlap.
-        return np.arange(count)
-    # Components without a position are updated apart, so reading one is no conflict.
-    read, spare = reads.indices, dim
-    if len(unplaced):
-        read = np.where(np.isin(read, unplaced), spare, read)
-    spans = zip(
-        pairwise(rows.indptr.tolist()),
-        reads.indptr[observations].tolist(),
-        reads.indptr[observations + 1].tolist(),
-        strict=True,
-    )
-    waiting = dict(enumerate(spans))
-    colours, first = np.empty(count, dtype=np.int64), 0
-    while waiting:
-        taken = np.zeros(dim + 1, dtype=np.uint64)  # one bit per colour, 64 colours at a time
-        for k, ((start, end), first_read, last_read) in list(waiting.items()):
-            touched = np.concatenate([rows.indices[start:end], read[first_read:last_read]])
-            masks = taken.take(touched)
-            if free := ~int(np.bitwise_or.reduce(masks)) & _ALL_COLOURS:
-                lowest = free & -free
-                colours[k] = first + lowest.bit_length() - 1
-                taken[touched] = masks | np.uint64(lowest)
-                taken[spare] = 0
-                del waiting[k]
-        first += 64
-    return colours
+class _Table:
+    """Blocks that are kept if they are small, or once the network has proved to last."""
+
+    def __init__(self, order: Order) -> None:
+        self.order, self._used = order, False
+        self._blocks: list[Block] | None = None
+
+    def blocks(
+        self, build: Callable[[], Iterator[Block]], weights: float, like: Tensor
+    ) -> Iterable[Block]:
+        if self._blocks is not None:
+            return self._blocks
+        size, lasts, self._used = weights * _BYTES_PER_WEIGHT, self._used, True
+        is_small = size <= max(_ALWAYS_KEPT, like.nbytes)
+        if not (is_small or (lasts and size <= memory.available(like.device) / 4)):
+            return build()
+        return self._keeping(build())
+
+    def _keeping(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        kept = []
+        for block in blocks:
+            kept.append(block)
+            yield block
+        self._blocks = kept
+
+
+def _weights(reach: Reach | None, order: Order, like: Tensor) -> sparse.csr_array | None:
+    dtype = np.float32 if like.dtype == torch.float32 else np.float64
+    return None if reach is None else reach.by_group(order.observations, dtype)
+
+
+def _holds(span: range, components: np.ndarray) -> bool:
+    return bool(((components >= span.start) & (components < span.stop)).any())

@@ -1,24 +1,34 @@
-"""The serial EnSF-LR with the exact score."""
+"""The serial EnSF-LR with the exact score.
+
+scalars.py updates each observation's scalar, and steps.py carries that to the rest of the state, in
+the order of order.py.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
-from ensf_lr.filters.base import Filter, Problem
+from ensf_lr.filters.base import Filter, Problem, Tile, Update
 from ensf_lr.filters.localization.localization import Localization, checked_localization
-from ensf_lr.filters.serial.mixing import mix_in_place
-from ensf_lr.filters.serial.native import native_stage
-from ensf_lr.filters.serial.passes import Pass, passes_of
+from ensf_lr.filters.serial import native, steps
+from ensf_lr.filters.serial.order import Order
 from ensf_lr.filters.serial.plan import Plan
 from ensf_lr.filters.serial.scalars import ScalarUpdate
-from ensf_lr.filters.serial.shrinkage import Shrinkage
-from ensf_lr.filters.serial.working_state import WorkingState
+from ensf_lr.filters.serial.steps import Records, WorkingState
 from ensf_lr.observations.model import ObservationModel
-from ensf_lr.runtime import checks
-from ensf_lr.runtime.shard import WHOLE, Shard
+from ensf_lr.runtime import checks, memory
+from ensf_lr.runtime.isolation import isolated
+from ensf_lr.runtime.shard import Shard
+
+# Launching a pass's 250 operations on a GPU takes about as long as the host's kernel needs for this
+# many observations.
+_GPU_PASS = 128
+_IN_CACHE = 2**24  # bytes
+_GROUP = 4  # The size at which a reflection gives every member of a group the same weight.
 
 
 class SerialEnSFLR(Filter):
@@ -47,6 +57,7 @@ class SerialEnSFLR(Filter):
         localization: Tapers the regression, and lets distant observations share a pass.
     """
 
+    tileable = True
     shardable = True
     smoothable = True
     independent_only = True
@@ -85,7 +96,7 @@ class SerialEnSFLR(Filter):
         self.register_buffer("climatological_std", climatological_std)
         self.rotate = checks.flag("rotate", rotate)
         self.localization = checked_localization(localization)
-        self._global_plan: Plan | None = None
+        self._plan_without_reach: Plan | None = None
 
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
         super().check(ensemble, observe, shard)
@@ -93,19 +104,60 @@ class SerialEnSFLR(Filter):
             dim = ensemble.shape[1]
             checks.fits("climatological_std", self.climatological_std, dim, "state components")
 
-    def analyse(self, problem: Problem) -> Tensor:
-        if (shard := problem.shard).ranks > 1:
-            whole = shard.all_members(problem.ensemble), shard.all_members(problem.predicted)
-            common: Any = {"shard": WHOLE, "generator": shard.common(problem.generator)}
-            analysis = self.analyse(
-                problem._replace(ensemble=whole[0], predicted=whole[1], **common)
+    def prepare(self, problem: Problem) -> Update:
+        plan = self._plan(problem)
+        records, analysed = self._step_1(problem, plan)
+        if problem.wanted is not None or plan.feedback is not plan.reach:
+            analysed = None  # Step 1 has not treated its columns as step 2 would.
+        rotation, held = None, (problem.columns, problem.copies)
+        if self.rotate and problem.round == problem.rounds - 1:
+            members, device = len(problem.ensemble), problem.ensemble.device
+            rotation = torch.randperm(members, generator=problem.generator, device=device)
+
+        def update(tile: Tile) -> Tensor:
+            if analysed is not None and tile.columns is held[0] and tile.copies == held[1]:
+                analysis = analysed.T.clone(memory_format=torch.contiguous_format)
+            else:
+                analysis = self._step_2(records, plan, tile)
+            self._step_2_unplaced(records, plan, tile, analysis)
+            return analysis if rotation is None else _rotated(analysis, rotation)
+
+        return update
+
+    @isolated
+    @torch.no_grad()
+    def innovations(self, problem: Problem, order: Any) -> tuple[Tensor, Tensor]:
+        """Return how well each observation is predicted from the ones before it. Only step 1 runs.
+
+        Args:
+            problem: The forecast and the observations.
+            order: The places in y of the observations to use, in the order in which to use them.
+
+        Returns:
+            For each entry of `order`, the innovation and its expected variance: that of H among the
+            members plus that of the noise. They are NaN where the observation is missing.
+        """
+        listed = checks.indices("order", order).cpu().numpy()
+        if listed.max() >= len(problem.y):
+            raise InputError(
+                f"order has {listed.max()}, but there are {len(problem.y)} observations"
             )
-            return analysis[shard.take(len(analysis))]
-        ensemble, plan, climate = problem.ensemble, self._plan(problem), self._climate(problem)
-        unplaced = None
-        if plan.reach is not None and len(plan.reach.unplaced):
-            unplaced = torch.from_numpy(plan.reach.unplaced).to(ensemble.device)
-        state = WorkingState(ensemble, problem.shard, unplaced)
+        records, _ = self._step_1(problem, self._plan(problem), listed)
+        assert records.innovations is not None
+        found = records.innovations.cpu()[listed]
+        found[~problem.present[listed]] = torch.nan
+        return found[:, 0], found[:, 1]
+
+    def _step_1(
+        self, problem: Problem, plan: Plan, given: np.ndarray | None = None
+    ) -> tuple[Records, Tensor | None]:
+        """Return the records, and the `(columns, members)` analysis if step 1 has made it too.
+
+        Args:
+            given: An order in which to take some observations, and record their innovations.
+        """
+        ensemble, likelihood, copies = problem.ensemble, problem.likelihood, problem.copies
+        climate = self._climate(problem.tile)
         update = ScalarUpdate(
             problem,
             plan.sources,
@@ -116,74 +168,122 @@ class SerialEnSFLR(Filter):
             cap=climate if self.guard and problem.round == 0 else None,
             penalty=self.guard_penalty,
         )
-        settings = self.widen == "correlated", self._shrinkage(climate, state.members)
-        if (run_stage := native_stage(update, state, *settings)) is None:
-            _run_in_torch(update, plan, state, *settings)
+        kernel = None
+        if ensemble.is_cpu or len(problem.y) < _GPU_PASS * (plan.order.passes[-1] + 1):
+            kernel = None if plan.reads_unplaced else native.step_1_kernel(update)
+        if given is None:
+            order = plan.order_for(problem.wanted)
         else:
-            for stage in plan.stages(ensemble):
-                run_stage(stage)
-        if self.rotate and problem.round == problem.rounds - 1:
-            mix_in_place(state.values, problem.generator)
-        return state.values.T.contiguous()
+            order = plan.order_as_given(given) if kernel is None else Order.one_by_one(given)
 
-    def _climate(self, problem: Problem) -> Tensor | None:
-        std, size = self.climatological_std, problem.ensemble.shape[1]
-        if std is None:
-            std = problem.climate_std
-            return None if std is None else std.to(problem.ensemble).contiguous()
-        return std.to(problem.ensemble).repeat(size // std.numel())
+        # Columns that are not read may as well come along, unless they are many or on a GPU.
+        read, corners = None, plan.sources.parts[0].corners
+        many = ensemble.nbytes > _IN_CACHE and 2 * len(plan.read) <= ensemble.shape[1]
+        if kernel is not None and (many or not ensemble.is_cpu):
+            read, copies = plan.read, 1
+            index, corners = plan.keep("read", partial(_renumbered, read, corners, ensemble.device))
+            ensemble = ensemble.index_select(1, index)
+            climate = None if climate is None else climate[index]
+            if not ensemble.is_cpu:
+                on_device = [
+                    ensemble,
+                    climate,
+                    likelihood.values,
+                    likelihood.whitener,
+                    likelihood.period,
+                ]
+                ensemble, climate, y, whitener, period = steps.moved(on_device, "cpu")
+                likelihood = likelihood._replace(values=y, whitener=whitener, period=period)
 
-    def _shrinkage(self, climate: Tensor | None, members: int) -> Shrinkage | None:
-        if not self.shrinkage:
-            return None
-        if climate is None:
+        state = self._working_state(ensemble, climate)
+        by_correlation = update.cap is not None and self.widen == "correlated"
+        records = Records.empty(len(problem.y), state.values, by_correlation)
+        if given is not None:
+            records.innovations = ensemble.new_zeros(len(problem.y), 2, dtype=torch.float64)
+        blocks = plan.step_1(order, plan.held(read), copies, ensemble)
+        if kernel is None:
+            with (
+                torch.inference_mode()
+            ):  # Less overhead; only the state and the records outlive it.
+                steps.step_1(update, plan, blocks, state, records)
+        else:
+            native.step_1(kernel, update, likelihood, corners, blocks, state, records)
+        return records.to(problem.ensemble.device), state.values if read is None else None
+
+    def _step_2(self, records: Records, plan: Plan, tile: Tile) -> Tensor:
+        """Return the tile with the columns that have a position analysed."""
+        forecast, climate = tile.ensemble.contiguous(), self._climate(tile)
+        kernel, analysis = native.step_2_kernel(forecast), torch.empty_like(forecast)
+        for block in plan.step_2(tile, by_component=kernel is None):
+            if kernel is not None:
+                native.step_2(kernel, records, block, forecast, analysis, climate, self.shrinkage)
+                continue
+            own: Any = slice(None)
+            if block.columns is not None:
+                own = block.keep("columns", partial(_on_device, block.columns, tile))
+            state = self._working_state(forecast[:, own], None if climate is None else climate[own])
+            steps.step_2(records, block, state)
+            analysis[:, own] = state.values.T
+        return analysis
+
+    def _step_2_unplaced(self, records: Records, plan: Plan, tile: Tile, analysis: Tensor) -> None:
+        if plan.reach is not None and len(unplaced := plan.reach.within(tile.columns).unplaced):
+            own, climate = _on_device(unplaced, tile), self._climate(tile)
+            forecast = tile.ensemble[:, own]
+            state = self._working_state(forecast, None if climate is None else climate[own])
+            if (kernel := native.step_2_kernel(forecast)) is None:
+                steps.step_2_unplaced(records, plan, state)
+            else:
+                native.step_2_unplaced(kernel, records, plan, state)
+            analysis[:, own] = state.values.T
+
+    def _working_state(self, ensemble: Tensor, climate: Tensor | None) -> WorkingState:
+        values = ensemble.T.clone(memory_format=torch.contiguous_format)
+        return WorkingState(values, climate, self.shrinkage)
+
+    def _climate(self, tile: Tile) -> Tensor | None:
+        """Return the climatological spread of each of the tile's columns, if it is known."""
+        if self.climatological_std is not None:
+            std = tile.take(self.climatological_std).to(tile.ensemble)
+            return std.repeat(tile.ensemble.shape[1] // std.numel())
+        if tile.climate_std is None and self.shrinkage:
             raise InputError("shrinkage needs climatological_std when the filter is called alone")
-        return Shrinkage(self.shrinkage / members, climate)
+        return None if tile.climate_std is None else tile.climate_std.to(tile.ensemble).contiguous()
 
     def _plan(self, problem: Problem) -> Plan:
-        ensemble, observe = problem.ensemble, problem.observe
+        forecast = problem.forecast
         if (reach := self.reach(problem)) is not None:
-            wide = reach.repeated(problem.copies)
-            return wide.keep(
-                Plan, lambda: Plan(observe, observe.footprint(ensemble), ensemble, wide)
-            )
-        plan, footprint = self._global_plan, observe.footprint(ensemble)
-        if plan is None or plan.footprint is not footprint:
-            plan = self._global_plan = Plan(observe, footprint, ensemble, None)
+
+            def build() -> Plan:
+                return Plan(problem, problem.observe.footprint(forecast), reach)
+
+            return reach.keep(Plan, build, version=forecast.device)
+        plan, footprint = self._plan_without_reach, problem.observe.footprint(forecast)
+        if plan is None or plan.footprint is not footprint or plan.size != forecast.shape[1]:
+            plan = self._plan_without_reach = Plan(problem, footprint, None)
         return plan
 
 
-class _PassState(NamedTuple):
-    """The working state, as one pass sees it."""
-
-    state: WorkingState
-    current: Pass
-    cap: Any
-    by_correlation: bool
-    shrinkage: Shrinkage | None
-
-    def read(self, reads: Tensor) -> Tensor:
-        return self.state.read(reads)
-
-    def widen(self, factors: Tensor, standardised: Tensor) -> None:
-        along = standardised if self.by_correlation else None
-        self.state.widen(self.current, factors, self.cap, along)
-
-    def regress(self, standardised: Tensor, increments: Tensor) -> None:
-        self.state.regress(self.current, standardised, increments, self.shrinkage)
+def _renumbered(
+    read: np.ndarray, corners: np.ndarray, device: torch.device
+) -> tuple[Tensor, np.ndarray]:
+    return torch.from_numpy(read).to(device), read.searchsorted(corners)
 
 
-def _run_in_torch(
-    update: ScalarUpdate,
-    plan: Plan,
-    state: WorkingState,
-    by_correlation: bool,
-    shrinkage: Shrinkage | None,
-) -> None:
-    present, settings = update.problem.present, (plan.sources, state.members, state.values)
-    with torch.inference_mode():  # Less overhead; only the state outlives it.
-        for stage in plan.stages(update.problem.ensemble):
-            for each in stage.keep("passes", partial(passes_of, stage, *settings)):
-                if present[each.batch.listed].any():
-                    view = _PassState(state, each, update.cap, by_correlation, shrinkage)
-                    update.run(each.batch, view)
+def _on_device(columns: np.ndarray, tile: Tile) -> Tensor:
+    """Return the places of some columns in every copy of a tile."""
+    places = steps.in_copies(columns, tile.forecast.shape[1], tile.copies)
+    return torch.from_numpy(places).to(tile.ensemble.device)
+
+
+def _rotated(analysis: Tensor, order: Tensor) -> Tensor:
+    """Reflect groups of members, taken in `order`, through their own means. It works in place.
+
+    Mean and covariance stay as they are, while an outlier is shared among its group.
+    """
+    grouped = order[: len(order) - len(order) % _GROUP]
+    for part in memory.pieces(analysis.shape[1], len(order), analysis.device):
+        columns = analysis[:, part]
+        groups = columns[grouped].view(_GROUP, len(grouped) // _GROUP, columns.shape[1])
+        columns[grouped] = (2 * groups.mean(0) - groups).flatten(0, 1)
+    return analysis

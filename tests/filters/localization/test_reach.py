@@ -12,9 +12,8 @@ from ensf_lr.filters.localization.tapers import gaspari_cohn
 from tests.support import ring
 
 
-def reach_of(localization, observe, copies=1):
-    ensemble = torch.randn(3, copies * len(localization.coordinates))
-    return ReachCache().get(localization, observe, ensemble, copies)
+def reach_of(localization, observe):
+    return ReachCache().get(localization, observe, torch.randn(3, len(localization.coordinates)))
 
 
 def dense(reach):
@@ -62,9 +61,14 @@ def test_the_taper_in_a_box_is_that_of_the_nearest_component_read(period, lackin
     groups = [random.choice(40, count, replace=False) for count in (1, 3, 1, 2, 9)]
     placed = [group[coordinates.placed[group]] for group in groups]
     expected = np.array([pairs[g].max(0) if len(g) else np.ones(40) for g in placed])
-    reach = reach_of(localization, sums(groups, 40), copies=2)
-    np.testing.assert_allclose(dense(reach), np.tile(expected, 2), atol=1e-12)
-    assert (reach.reached(np.array([0, 3])) == np.tile(expected[[0, 3]].any(0), 2)).all()
+    reach = reach_of(localization, sums(groups, 40))
+    np.testing.assert_allclose(dense(reach), expected, atol=1e-12)
+    assert (reach.reached(np.array([0, 3])) == expected[[0, 3]].any(0)).all()
+    columns = np.sort(random.choice(40, 9, replace=False))
+    part = reach.within(columns)
+    np.testing.assert_allclose(dense(part), expected[:, columns], atol=1e-12)
+    placed = np.delete(columns, part.unplaced)
+    assert set(np.flatnonzero(expected[:, placed].any(1))) <= set(part.nearby())
 
 
 @pytest.mark.parametrize("depth", [None, 40.0])

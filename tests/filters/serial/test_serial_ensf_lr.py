@@ -1,23 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from torch import nn
 
 import ensf_lr as da
-from ensf_lr.filters.localization.reach import ReachCache
-from ensf_lr.filters.serial.passes import passes_of
-from ensf_lr.filters.serial.plan import Plan
 from tests.support import close, correlated, generator, kalman_update, ring
-
-
-def plan_passes(localization, observe, ensemble):
-    reach = ReachCache().get(localization, observe, ensemble)
-    plan = Plan(observe, observe.footprint(ensemble), ensemble, reach)
-    settings = plan.sources, len(ensemble), ensemble
-    return [batch for stage in plan.stages(ensemble) for batch in passes_of(stage, *settings)]
 
 
 class InUnits(nn.Module):
@@ -87,41 +75,6 @@ def test_shrinkage_damps_each_slope_by_its_correlation_and_spread(localization):
 def test_shrinkage_without_a_climate_is_refused():
     with pytest.raises(da.InputError, match="shrinkage needs climatological_std"):
         da.SerialEnSFLR(shrinkage=1)(correlated(5, 1), [0.0], da.ObservationModel(std=1.0))
-
-
-@given(st.integers(10, 200), st.floats(0.6, 8), st.integers(0, 1000))
-def test_a_pass_never_touches_a_component_twice(dim, half_width, seed):
-    indices = np.random.default_rng(seed).permutation(dim)[: dim // 2]
-    observe = da.ObservationModel(indices=indices, std=1.0)
-    passes = plan_passes(ring(dim, half_width), observe, torch.randn(3, dim))
-    assert sorted(torch.cat([p.batch.observations for p in passes]).tolist()) == list(
-        range(dim // 2)
-    )
-    for batch in passes:
-        touched = batch.reach[batch.weights[..., 0] > 0]
-        assert len(touched.unique()) == len(touched)
-
-
-def test_the_number_of_passes_does_not_grow_with_the_state():
-    def count(dim):
-        observe = da.ObservationModel(indices=range(0, dim, 4), std=1.0)
-        return len(plan_passes(ring(dim, 4), observe, torch.randn(3, dim)))
-
-    assert count(4000) == count(400) <= 5
-
-
-def test_a_batched_pass_equals_its_observations_taken_one_by_one():
-    localization = da.Localization(da.Coordinates(range(30), period=30).extended(2), 2.0)
-    ensemble, indices = correlated(25, 32), list(range(0, 30, 3))
-    observe, y = da.ObservationModel(da.Arctan(), indices, std=0.2), correlated(1, 10)[0].atan()
-    method, one_by_one = da.SerialEnSFLR(localization=localization), ensemble
-    passes = plan_passes(localization, observe, ensemble)
-    assert len(passes) < len(indices)
-    for k in torch.cat([each.batch.observations for each in passes]).tolist():
-        one_by_one = method(
-            one_by_one, y[k : k + 1], da.ObservationModel(da.Arctan(), [indices[k]], 0.2)
-        )
-    close(method(ensemble, y, observe), one_by_one, 5e-3)
 
 
 @pytest.mark.parametrize("members", [3, 8, 43])

@@ -1,0 +1,184 @@
+"""Weights from sites to components, with one horizontal search for all the levels at a place."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ensf_lr.filters.localization.spatial_index import Places, SpatialIndex
+from ensf_lr.geometry.neighbours import runs
+
+PAIRS_AT_ONCE = 2**16
+_PAIRS_KEPT = 2**22
+_SAMPLE = 16
+
+
+class Groups:
+    """Components that get the same weight from every observation, such as the levels at a place.
+
+    Args:
+        left_out: Components that belong to no group.
+        labels: Components at one place share a group only where these agree. None if all do.
+
+    Attributes:
+        cells: The components, group after group, in the order of their places.
+        starts: Where each group begins among them, and where the last one ends.
+        first: One component of each group.
+    """
+
+    def __init__(self, places: Places, left_out: np.ndarray, labels: np.ndarray | None) -> None:
+        size = len(places.of)
+        marks = np.ones(size, dtype=bool), places.of, np.arange(size + 1, dtype=np.int32)
+        cells = sparse.csc_array(marks).tocsr().indices.astype(np.int32, copy=False)  # a fast sort
+        self.cells = cells[~np.isin(cells, left_out)] if len(left_out) else cells
+        is_new = np.ones(len(self.cells) + 1, dtype=bool)
+        is_new[1:-1] = np.diff(places.of[self.cells]) != 0
+        if labels is not None:
+            is_new[1:-1] |= np.diff(labels[self.cells]) != 0
+        self.starts = np.flatnonzero(is_new).astype(np.int32)
+        self.first, self.places = self.cells[self.starts[:-1]], places
+        counts = np.bincount(places.of[self.first], minlength=len(places.points))
+        self._of_places = None if (counts == 1).all() else np.append(0, counts.cumsum())
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @cached_property
+    def of(self) -> np.ndarray:
+        """The group of each component, or −1."""
+        numbers = np.full(len(self.places.of), -1, dtype=np.int32)
+        numbers[self.cells] = np.arange(len(self), dtype=np.int32).repeat(self.sizes)
+        return numbers
+
+    def from_places(self, values: sparse.csr_array) -> sparse.csr_array:
+        """Repeat `(·, places)` values for the groups at each place."""
+        return values if self._of_places is None else _repeated(values, self._of_places)
+
+    def to_components(self, values: sparse.csr_array) -> sparse.csr_array:
+        """Repeat `(·, groups)` values for the components of each group."""
+        each = values if len(self) == len(self.cells) else _repeated(values, self.starts)
+        parts = each.data, self.cells.take(each.indices), each.indptr
+        return sparse.csr_array(parts, (values.shape[0], len(self.places.of)))
+
+
+class Search:
+    """The weights of some sites under one `SpatialIndex`.
+
+    Args:
+        sites: Their positions, embedded by the index's metric.
+        whole: The search of the same sites in the whole state, if `index` covers only a part.
+        keep: Whether to search around all sites at once, and keep the result if it is small.
+
+    Attributes:
+        places_near: About how many places a site reaches in the whole state.
+    """
+
+    places_near: int
+
+    def __init__(
+        self,
+        index: SpatialIndex,
+        sites: np.ndarray,
+        whole: "Search | None" = None,
+        keep: bool = False,
+    ) -> None:
+        self.index, self.sites, self._whole, self._keep = index, sites, whole, keep
+        self._points: np.ndarray | None = None
+        self._levels: dict[int, np.ndarray] | None = None
+        if whole is None:
+            sample = index.points[spread_over(len(index.points))]
+            self.places_near = max(1, index.around(sample).nnz // len(sample))
+        else:
+            self.places_near = whole.places_near
+
+    def within(self, places: Places) -> "Search":
+        return Search(self.index.at(places), self.sites, self._whole or self)
+
+    def points(self, groups: Groups | None) -> np.ndarray:
+        """Return the embedded position of each group, or of each place."""
+        index = self.index
+        if groups is None:
+            return index.points
+        if self._points is None and index.layered:
+            self._points = index.metric.embed(index.places.positions(groups.first))
+        return index.points[index.places.of[groups.first]] if self._points is None else self._points
+
+    def weights(self, sites: np.ndarray, groups: Groups | None) -> sparse.csr_array:
+        """Return the weights of some sites with each group, or horizontal ones with each place."""
+        index, pairs = self.index, self._distances(sites)
+        if groups is not None and index.layered:
+            pairs = self._with_levels(groups.from_places(pairs), self.sites[sites], groups)
+        pairs.data = index.taper(pairs.data)
+        return pairs if groups is None or index.layered else groups.from_places(pairs)
+
+    def _distances(self, sites: np.ndarray) -> sparse.csr_array:
+        """Return the horizontal distances from some sites to the places near them."""
+        if (table := (self._whole or self)._all_distances) is None:
+            return self.index.around(self.sites[sites])
+        rows = table[sites]
+        if self._whole is None:
+            return rows
+        rows.indices = self._numbers.take(rows.indices)
+        return _selected(rows, rows.indices >= 0, len(self.index.places.points))
+
+    @cached_property
+    def _all_distances(self) -> sparse.csr_array | None:
+        # The order of the serial filter and each of its two steps would repeat this search.
+        pairs = len(self.sites) * self.places_near
+        if not self._keep or max(pairs, len(self.index.points)) > _PAIRS_KEPT:
+            return None
+        parts = np.array_split(self.sites, min(1 + pairs // PAIRS_AT_ONCE, len(self.sites)))
+        return sparse.vstack([self.index.around(part) for part in parts], format="csr")
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        """For each place of the whole state, its number in this part, or −1."""
+        whole, part = (self._whole or self).index.places, self.index.places
+        numbers = np.full(len(whole.points), -1, dtype=np.int32)
+        numbers[whole.of[part.components]] = part.of
+        return numbers
+
+    def _with_levels(
+        self, pairs: sparse.csr_array, sites: np.ndarray, groups: Groups
+    ) -> sparse.csr_array:
+        """Add the vertical distances to the horizontal ones, and drop what is then out of reach."""
+        if self._levels is None:
+            vertical = np.isnan(self.index.points)[self.index.places.of[groups.first]]
+            levels = np.where(vertical, self.points(groups), np.nan).T
+            self._levels = {k: z.copy() for k, z in enumerate(levels) if not np.isnan(z).all()}
+        squares, counts = np.square(pairs.data), np.diff(pairs.indptr)
+        for axis, level in self._levels.items():
+            gaps = level.take(pairs.indices) - sites[:, axis].repeat(counts)
+            if period := self.index.metric.box[axis]:
+                gaps = np.minimum(np.abs(gaps), period - np.abs(gaps))
+            squares += np.fmax(np.square(gaps, out=gaps), 0, out=gaps)  # NaN is no distance.
+        pairs.data = np.sqrt(squares, out=squares)
+        return _selected(pairs, pairs.data <= self.index.radius, len(groups))
+
+
+def spread_over(count: int) -> np.ndarray:
+    """Return a few of `range(count)`, at steps that no regular grid's rows line up with."""
+    if count <= _SAMPLE:
+        return np.arange(count)
+    return (np.arange(1, _SAMPLE + 1) * (5**0.5 - 1) / 2 % 1 * count).astype(int)
+
+
+def _repeated(matrix: sparse.csr_array, starts: np.ndarray) -> sparse.csr_array:
+    """Repeat column k as the columns from `starts[k]` to `starts[k + 1]`."""
+    first = starts.take(matrix.indices)
+    counts = starts.take(matrix.indices + 1) - first
+    ends = np.concatenate([[0], counts.cumsum()], dtype=np.int32)[matrix.indptr]
+    parts = matrix.data.repeat(counts), runs(first, counts), ends
+    return sparse.csr_array(parts, (matrix.shape[0], int(starts[-1])))
+
+
+def _selected(matrix: sparse.csr_array, kept: np.ndarray, width: int) -> sparse.csr_array:
+    """Return a matrix of `width` columns with only the `kept` entries."""
+    entries = np.flatnonzero(kept)
+    ends = entries.searchsorted(matrix.indptr).astype(np.int32)
+    parts = matrix.data.take(entries), matrix.indices.take(entries), ends
+    return sparse.csr_array(parts, (matrix.shape[0], width))

@@ -1,0 +1,145 @@
+"""The order of a serial analysis. It depends on no tile, rank, device or thread count."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.geometry.neighbours import runs
+
+_WEIGHTS_AT_ONCE = 2**20
+_LARGEST_PASS = 2**14
+# Up to this many weights, observations at different heights of one place may share a pass.
+_FEW_WEIGHTS, _FEW_COMPONENTS = 2**23, 2**20
+_ALL_COLOURS = 2**64 - 1
+
+
+class Order(NamedTuple):
+    """Observations in the order of their update, in passes that touch no component twice.
+
+    Attributes:
+        observations: Places in y.
+        passes: The number of the pass of each, ascending.
+    """
+
+    observations: np.ndarray
+    passes: np.ndarray
+
+    @classmethod
+    def one_by_one(cls, observations: np.ndarray) -> "Order":
+        return cls(observations, np.arange(len(observations)))
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Where each pass begins, and where the last one ends."""
+        return np.flatnonzero(np.diff(self.passes, prepend=-1, append=-1))
+
+    def only(self, chosen: np.ndarray | slice) -> "Order":
+        return Order(self.observations[chosen], self.passes[chosen])
+
+    def in_stages(self, weights_each: float) -> list["Order"]:
+        """Cut between passes, so that the weights of a stage take little memory."""
+        starts = self.starts
+        stage = (starts[:-1] * weights_each // _WEIGHTS_AT_ONCE).astype(int)
+        cuts = starts[np.flatnonzero(np.diff(stage, prepend=-1, append=-1))]
+        return [self.only(slice(*ends)) for ends in pairwise(cuts.tolist())]
+
+
+def coloured(reach: Reach, reads: sparse.csr_array, kinds: np.ndarray) -> Order:
+    """Order the observations so that few passes hold them, however large the state.
+
+    Args:
+        reads: Boolean `(p, state)` matrix of the components that each observation reads.
+        kinds: Observations of different kinds do not share a pass.
+    """
+    count, size = len(kinds), max(1, _WEIGHTS_AT_ONCE // reach.typical)
+    exact = count * reach.typical <= _FEW_WEIGHTS and reach.shape[1] <= _FEW_COMPONENTS
+    keys, passes = np.empty(count, dtype=np.int64), 0
+    for first in range(0, count, size):
+        some = np.arange(first, min(first + size, count))
+        colours = _colours(*_touched(reach, reads, some, exact))
+        keys[some] = passes + colours + (colours.max() + 1) * kinds[some]
+        passes = keys[some].max() + 1
+    return _sorted(np.arange(count), keys)
+
+
+def as_given(reach: Reach, reads: sparse.csr_array, kinds: np.ndarray, order: np.ndarray) -> Order:
+    """Return passes in which any two observations that touch one component keep their `order`."""
+    width, touched = _touched(reach, reads, order, exact=True)
+    levels, latest = np.empty(len(order), dtype=np.int64), np.zeros(width, dtype=np.int64)
+    for k, columns in enumerate(touched):
+        latest[columns] = levels[k] = latest[columns].max(initial=0) + 1
+    return _sorted(order, levels * (kinds.max() + 1) + kinds[order])
+
+
+def needed_for(order: Order, acting: np.ndarray, reach: Reach, reads: sparse.csr_array) -> Order:
+    """Keep the observations that are `acting`, and those whose updates they read, and so on back.
+
+    Ranks thus share step 1 without a message: each repeats a little of its neighbours' work.
+
+    Args:
+        reach, reads: Into the components that are read.
+    """
+    needed, groups = np.zeros(reach.shape[0], dtype=bool), reach.groups
+    needed[acting] = True
+    read_later = np.zeros(len(groups), dtype=np.float32)
+    for stage in reversed(order.in_stages(reach.searches[0].places_near)):
+        weights = reach.by_group(stage.observations, np.float32)
+        for start, end in reversed(list(pairwise(stage.starts.tolist()))):
+            some = stage.observations[start:end]
+            needed[some] |= weights[start:end] @ read_later > 0
+            read_later[groups.of[_entries(reads, some[needed[some]])]] = 1
+    return order.only(needed[order.observations])
+
+
+def _sorted(observations: np.ndarray, keys: np.ndarray) -> Order:
+    """Make a pass of each key, or several if it would be very large."""
+    order = keys.argsort(kind="stable")
+    keys = keys[order]
+    is_first = (np.arange(len(keys)) - keys.searchsorted(keys)) % _LARGEST_PASS == 0
+    return Order(observations[order], is_first.cumsum() - 1)
+
+
+def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
+    return matrix.indices[runs(matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows])]
+
+
+def _touched(
+    reach: Reach, reads: sparse.csr_array, some: np.ndarray, exact: bool
+) -> tuple[int, list[np.ndarray]]:
+    """Return the number of groups or else places, and those that each observation touches.
+
+    Components without a position are updated apart, so touching one is no conflict.
+    """
+    weights = reach.by_group(some) if exact else reach.by_place(some)
+    read, width = _entries(reads, some), weights.shape[1]
+    labels = (reach.groups.of if exact else reach.places.of)[read]
+    starts = np.append(0, (reads.indptr[some + 1] - reads.indptr[some]).cumsum())
+    placed = ~np.isin(read, reach.unplaced)
+    touched = weights + sparse.csr_array((placed, labels.clip(0), starts), weights.shape)
+    if len(reach.unplaced) and not exact:
+        lone = np.bincount(reach.places.of[reach.unplaced], minlength=width)
+        touched.data *= (lone < np.bincount(reach.places.of))[touched.indices]
+        touched.eliminate_zeros()
+    columns = touched.indices.astype(np.intp)
+    return width, [columns[start:end] for start, end in pairwise(touched.indptr.tolist())]
+
+
+def _colours(width: int, touched: list[np.ndarray]) -> np.ndarray:
+    """Greedily colour observations so that those of one colour touch nothing in common."""
+    if 2 * min(map(len, touched)) > width:  # Any two overlap.
+        return np.arange(len(touched))
+    colours, waiting, first = np.empty(len(touched), dtype=np.int64), dict(enumerate(touched)), 0
+    while waiting:
+        taken = np.zeros(width, dtype=np.uint64)  # one bit per colour, 64 colours at a time
+        for k, columns in list(waiting.items()):
+            masks = taken.take(columns)
+            if free := ~int(np.bitwise_or.reduce(masks)) & _ALL_COLOURS:
+                lowest = free & -free
+                colours[k] = first + lowest.bit_length() - 1
+                taken[columns] = masks | np.uint64(lowest)
+                del waiting[k]
+        first += 64
+    return colours

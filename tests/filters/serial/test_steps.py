@@ -1,0 +1,178 @@
+"""The order of a serial analysis, and its two steps."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ensf_lr as da
+from ensf_lr.filters.base import Tile
+from ensf_lr.filters.localization.reach import ObservationTypes
+from ensf_lr.filters.localization.tapers import gaspari_cohn
+from ensf_lr.filters.serial import order as ordering
+from ensf_lr.filters.serial import plan as planning
+from ensf_lr.observations.located import located
+from tests.support import Apply, close, correlated, generator, ring
+
+pytestmark = pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
+
+PLACES, LEVELS = 24, 3
+DIM = PLACES * LEVELS
+# Three levels over a ring of hills.
+POSITIONS = np.array([(x, z + np.sin(x)) for z in range(LEVELS) for x in range(PLACES)])
+
+
+@pytest.fixture(params=[False, True], ids=["torch", "native"])
+def both_ways(request):
+    with da.compilation(request.param):
+        yield
+
+
+def problem_of(ensemble, y, observe):
+    y = torch.as_tensor(y, dtype=ensemble.dtype)
+    return da.Problem(ensemble, observe(ensemble), y, observe, observe.likelihood(y), generator())
+
+
+def passes_of(localization, observe, dim):
+    ensemble = torch.randn(3, dim)
+    problem = problem_of(ensemble, observe(ensemble)[0], observe)
+    order = da.SerialEnSFLR(localization=localization)._plan(problem).order
+    return np.split(order.observations, order.starts[1:-1])
+
+
+def terrain(half_width):
+    coordinates = da.Coordinates(POSITIONS, period=[PLACES, None]).extended(2)
+    return da.Localization(coordinates, dict(zip(coordinates.axes, half_width, strict=True)))
+
+
+def taper(site, across, up):
+    gaps = np.abs(POSITIONS - POSITIONS[site])
+    along = np.minimum(gaps[:, 0], PLACES - gaps[:, 0])
+    return np.append(gaspari_cohn(np.hypot(along / across, gaps[:, 1] / (up or np.inf))), [1, 1])
+
+
+def textbook(ensemble, sites, y, std, tapers):
+    """Anderson's (2003) serial EAKF. Return the analysis, the innovations and their variances."""
+    x, found = ensemble.numpy().copy(), []
+    for site, value, rho in zip(sites, y, tapers, strict=True):
+        anomalies = x - x.mean(0)
+        own, variance = anomalies[:, site], x[:, site].var(ddof=1)
+        d, total = value - x[:, site].mean(), variance + std**2
+        increments = variance / total * d + (std / total**0.5 - 1) * own
+        x += np.outer(increments, rho * (own @ anomalies) / (own @ own))
+        found.append((d, total))
+    return x, *np.transpose(found)
+
+
+@given(st.integers(10, 200), st.floats(0.6, 8), st.integers(0, 1000))
+def test_a_pass_never_touches_a_component_twice(dim, half_width, seed):
+    indices = np.random.default_rng(seed).permutation(dim)[: dim // 2]
+    passes = passes_of(ring(dim, half_width), da.ObservationModel(indices=indices, std=1.0), dim)
+    assert sorted(np.concatenate(passes)) == list(range(dim // 2))
+    for observations in passes:
+        gaps = np.abs(indices[observations, None] - np.arange(dim))
+        assert (np.minimum(gaps, dim - gaps) < 2 * half_width).sum(0).max() == 1
+
+
+def test_the_number_of_passes_does_not_grow_with_the_state():
+    def count(dim):
+        observe = da.ObservationModel(indices=range(0, dim, 4), std=1.0)
+        return len(passes_of(ring(dim, 4), observe, dim))
+
+    assert count(4000) == count(400) <= 5
+
+
+def test_a_batched_pass_equals_its_observations_taken_one_by_one():
+    localization = da.Localization(da.Coordinates(range(30), period=30).extended(2), 2.0)
+    ensemble, indices = correlated(25, 32), list(range(0, 30, 3))
+    observe, y = da.ObservationModel(da.Arctan(), indices, std=0.2), correlated(1, 10)[0].atan()
+    method, one_by_one = da.SerialEnSFLR(localization=localization), ensemble
+    passes = passes_of(localization, observe, 32)
+    assert len(passes) < len(indices)
+    for k in np.concatenate(passes):
+        one_by_one = method(
+            one_by_one, y[k : k + 1], da.ObservationModel(da.Arctan(), [indices[k]], 0.2)
+        )
+    close(method(ensemble, y, observe), one_by_one, 5e-3)
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("half_width", [(2, None), (1.5, 0.8)])
+def test_a_linear_analysis_is_the_textbook_s(half_width, large, both_ways, monkeypatch):
+    if large:  # Take the paths of a state that is far larger.
+        monkeypatch.setattr(ordering, "_FEW_WEIGHTS", 0)
+        monkeypatch.setattr(ordering, "_WEIGHTS_AT_ONCE", 200)
+        monkeypatch.setattr(planning, "_WEIGHTS_AT_ONCE", 50)
+    rng, ensemble = np.random.default_rng(0), correlated(12, DIM + 2)
+    sites, y, localization = rng.integers(DIM, size=30), rng.normal(size=30), terrain(half_width)
+    observe = da.ObservationModel(indices=sites, std=0.5)
+    order = np.concatenate(passes_of(localization, observe, DIM + 2))
+    tapers = [taper(site, *half_width) for site in sites[order]]
+    expected = textbook(ensemble, sites[order], y[order], 0.5, tapers)[0]
+    method = da.SerialEnSFLR(localization=localization)
+    close(method(ensemble, y, observe), expected, 1e-9)
+    update = method.prepare(problem_of(ensemble, y, observe).read_part())
+    close(update(Tile(ensemble)), expected, 1e-9)
+
+
+def test_innovations_are_those_of_the_given_order(both_ways):
+    rng, ensemble = np.random.default_rng(1), correlated(12, DIM + 2)
+    sites, y, order = rng.integers(DIM, size=30), rng.normal(size=30), rng.permutation(30)[:25]
+    y[order[-1]] = np.nan
+    problem = problem_of(ensemble, y, da.ObservationModel(indices=sites, std=0.5)).read_part()
+    found = da.SerialEnSFLR(localization=terrain((1.5, 0.8))).innovations(problem, order)
+    used = order[:-1]
+    tapers = [taper(site, 1.5, 0.8) for site in sites[used]]
+    expected = textbook(ensemble, sites[used], y[used], 0.5, tapers)[1:]
+    for actual, right in zip(found, expected, strict=True):
+        close(actual, np.append(right, np.nan), 1e-9)
+
+
+def test_each_type_has_its_own_half_width_and_spares_what_it_is_told_to(both_ways):
+    ensemble, sites, y = correlated(12, DIM + 2), np.array([3, 5, 4]), np.array([1.0, -1.0, 0.5])
+    observe, coordinates = da.ObservationModel(indices=sites, std=0.5), terrain((1, 1)).coordinates
+    across, top = coordinates.axes[0], range(2 * PLACES, DIM)
+    observe.types = ObservationTypes(
+        np.arange(3), [{across: 1}, {across: 3}, None], [[], [], [top]]
+    )
+    tapers = np.stack([taper(3, 1, None), taper(5, 3, None), np.ones(DIM + 2)])
+    tapers[2, top] = 0
+    method = da.SerialEnSFLR(localization=da.Localization.by_type(coordinates))
+    close(method(ensemble, y, observe), textbook(ensemble, sites, y, 0.5, tapers)[0], 1e-9)
+
+
+SITES = np.random.default_rng(2).integers(DIM - 1, size=14)
+PAIRS = np.stack([SITES, SITES + 1], 1)
+NETWORKS = {
+    "arctan": lambda: da.ObservationModel(da.Arctan(), SITES, 0.05),
+    "located": lambda: located(PAIRS, np.full(PAIRS.shape, 0.5), std=0.05),
+    "product": lambda: da.ObservationModel(
+        Apply(lambda x: x[..., ::2].tanh() + x[..., 1::2].square()), PAIRS.ravel(), 0.05
+    ),
+    "unknown gain": lambda: da.ObservationModel(
+        Apply(lambda x: x[..., :-1] * (1 + x[..., -1:])), [*SITES, DIM], 0.05
+    ),
+}
+OPTIONS = [{}, {"widen": "correlated", "shrinkage": 4, "rotate": True}, {"transport": "sde"}]
+
+
+@pytest.mark.parametrize("half_width", [None, (1, None), (1, 0.8)])
+@pytest.mark.parametrize(
+    ("name", "options"), [(name, o) for name in NETWORKS for o in OPTIONS[: 3 - (name != "arctan")]]
+)
+def test_the_analysis_does_not_depend_on_the_tiles(name, options, half_width, both_ways):
+    ensemble, observe, y = (
+        0.1 * correlated(12, DIM + 2),
+        NETWORKS[name](),
+        0.6 * correlated(1, 14)[0],
+    )
+    y[3] = torch.nan
+    localization = half_width and terrain(half_width)
+    method = da.SerialEnSFLR(climatological_std=1.0, localization=localization, **options)
+    expected = method(ensemble, y, observe, generator())
+    scattered = np.random.default_rng(0).permutation(DIM + 2)
+    for columns in np.arange(4), np.sort(scattered[:30]), np.sort(scattered[30:]):
+        problem = problem_of(ensemble, y, observe).read_part()._replace(wanted=columns)
+        analysis = method.prepare(problem)(Tile(ensemble[:, columns], columns))
+        close(analysis, expected[:, columns], 1e-6 if name == "arctan" else 1e-9)
