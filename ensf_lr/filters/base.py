@@ -23,7 +23,6 @@ from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.noise import Gaussian
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.isolation import isolated
-from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import WHOLE, Shard
 
 
@@ -222,8 +221,7 @@ class Filter(nn.Module):
         if not isinstance(observe, ObservationModel):
             raise InputError(f"observe must be an ObservationModel, got {type(observe).__name__}")
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.differentiable):
-            with on_all_ranks(shard, ensemble.device):
-                predicted = observe.predict(ensemble, y)
+            predicted = observe.predict(ensemble, y, shard=shard)
             y = observe.checked_values(y, predicted)
             self.check(ensemble, observe, shard)
             self.check_members(ensemble)
