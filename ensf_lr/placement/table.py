@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,19 +13,28 @@ from torch import nn
 
 from ensf_lr.errors import InputError, option
 from ensf_lr.formats import read_located
-from ensf_lr.formats.dart.reader import DIRECT
 from ensf_lr.formats.times import Clock
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.geometry.stencils import Stencils
+from ensf_lr.geometry.vocabulary import DIRECT
 from ensf_lr.observations.model import ObservationModel
+from ensf_lr.placement.averaging import Boxes
+from ensf_lr.placement.groups import Group
 from ensf_lr.placement.network import Placement
-from ensf_lr.placement.points import direct_stencils, points_of
-from ensf_lr.placement.status import DART_QUALITY, Status, counted
+from ensf_lr.placement.points import (
+    coordinate_names,
+    direct_stencils,
+    numbers,
+    stencils_of,
+    warn_of_unused_levels,
+)
+from ensf_lr.placement.status import Status, counted, naming, note
 from ensf_lr.placement.times import in_window
-from ensf_lr.placement.types import ObservationType, checked_types, variables_of
+from ensf_lr.placement.types import ObservationType, Types
+from ensf_lr.placement.units import checked_units, conversion
 from ensf_lr.runtime import checks
 
-_MAX_QUALITY = 3  # DART's default
+_HOFX = re.compile(r"hofx_\d+")
+_NO_COORDINATES = ("time", "variable", "value", "std", "use", "truth")
 _QUALITY = re.compile(r"qc|quality([ _]?(control|flag))?|qc[ _]?flag", re.IGNORECASE)
 
 
@@ -50,147 +60,280 @@ def place(
     time_unit: str | None = None,
     time_origin: str | None = None,
     start_time: float | None = None,
-    members: int | None = None,
+    members: int | tuple[int, int] | None = None,
     device: torch.device | str = "cpu",
 ) -> Placement:
-    """Place a table of observations on a grid, and mark the rows that cannot be used."""
-    name = "the table" if isinstance(table, pd.DataFrame) else os.fspath(table)
-    named = checked_types(types, grid)
-    noise = {k: v for k, v in {"distribution": distribution, "df": df}.items() if v is not None}
+    """Place a table of observations on a grid, and mark the rows that cannot be used.
+
+    Args:
+        table: A DataFrame or the path of a file, as for `read_located`. It is not changed.
+        std: The error of rows that have none, in the model's units: one number, or one for each
+            variable or type.
+        covariance: The same as a variance.
+        operator: h, applied to the value at each point.
+        distribution, df: Those of the errors, as for `ObservationModel`.
+        period: Of values that are angles, given like `std`.
+        average: Merge the rows of a type within boxes of this many km and of one level.
+        types: For the rows of each `variable`, the grid's variable that they read, or a mapping of
+            `reads` (one variable or a list), `column` (whether every level is read), `operator`,
+            `std`, `half_width`, `updates` (the variables that they may change) and `average`.
+        variable: The column of values, or the variable of rows that name none.
+        units: The unit of the values, or one for each variable, type or coordinate column, where
+            the table states none.
+        max_quality: Skip rows whose quality flag is higher.
+        time: Keep only one time, `[first, last]`, or a half-open window such as
+            `{"first": a, "before": b}` or `{"after": a, "last": b}`.
+        dayfirst, decimal, encoding: As for `read_located`.
+        time_unit: The duration of one model time unit, such as "6h". Iterating over dates needs it.
+        time_origin: The date at model time 0. Default: the earliest.
+        start_time: The model time of a table without times. Default: 0.
+        members: For a single analysis, the number of members; or how many are used, and how many
+            there are. Only then are the columns `hofx_1`, `hofx_2`, … used, and all times are one.
+        device: That of the networks.
+
+    Raises:
+        InputError: An option is wrong, or no point is on the grid.
+    """
+    stated: dict[str, Any] = {"distribution": distribution, "df": df}
+    noise = {key: value for key, value in stated.items() if value is not None}
     ObservationModel(operator, std=1.0, **noise)  # It checks them, before the table is read.
-    rows = _read(
-        table, grid, named, variable, dayfirst=dayfirst, decimal=decimal, encoding=encoding
-    )
+    if average is not None:
+        average = checks.number(option("observation.average"), average, above=0)
+    if std is not None and covariance is not None:
+        keys = option("observation.std"), option("observation.covariance")
+        raise InputError(f"give only one of {' and '.join(keys)}")
+    known = Types(types, ObservationType(operator=operator, average=average), grid, variable)
+    rows = _read(grid, table, types, variable, dayfirst, decimal, encoding)
+    name = os.fspath(table) if isinstance(table, str | os.PathLike) else "the table"
+    columns = [name for name in (*grid.space.point_units, *rows) if name not in _NO_COORDINATES]
+    names = [*grid.variables, *known.listed, *rows["variable"].dropna().unique(), *columns]
+    units = checked_units(units, list(dict.fromkeys(names)))
     if time is not None:
-        rows = in_window(rows, time, name).reset_index(drop=True)
-    values, status = numbers(rows, "value"), np.zeros(len(rows), dtype=np.int8)
-
-    def mark(chosen: Any, cause: Status) -> None:
-        status[(status == Status.USED) & chosen] = cause
-
-    mark(_bad_quality(rows, max_quality), Status.BAD_QUALITY)
-    try:
-        variables, typed, stencils = _located(rows, grid, named, variable, status == Status.USED)
-        mark(~typed, Status.TYPE_NOT_USED)
-        mark(np.isnan(values), Status.MISSING)
-        mark(~stencils.placed, Status.NO_POSITION)
-        mark(~stencils.inside, Status.OFF_GRID)
-        mark(~stencils.weights.any(1), Status.MASKED)
-        if not stencils.weights.any() and (status != Status.BAD_QUALITY).any():
-            raise InputError(f"no point is on the grid ({counted(status)}){_extent(grid)}")
-        errors = _errors(rows, variables, std, covariance, status == Status.USED)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-    mark(errors == 0, Status.ZERO_STD)
-    if "use" in rows:
-        mark(~rows["use"].to_numpy(bool), Status.WITHHELD)
-    truth = numbers(rows, "truth") if "truth" in rows else None
-    arrays = (
-        status,
-        variables,
-        stencils,
-        values,
-        errors,
-        truth,
-        _by_row("period", period, variables),
-    )
+        rows = in_window(rows, time, name)
+    with naming(name):
+        found = _Screening(grid, rows, members, max_quality)
+        found.locate(known, units, in_window=time is not None)
+        found.convert(units)
+        found.fill_errors(std, covariance)
+        periods = found.by_row("period", period)
+        found.merge(periods, by_time=members is None)
+    arrays = found.values, found.std, found.truth, periods, found.predictions()
     clock = Clock(time_unit, time_origin, may_be_unused=False)
-    is_one_window = time is not None or "obs_seq" in rows.attrs
-    rest = operator, noise, torch.device(device), clock, start_time, is_one_window
-    return Placement(name, grid, rows, *arrays, *rest)
+    is_one_window = time is not None or bool(rows.attrs.get("one_window"))
+    rest = noise, torch.device(device), clock, start_time, is_one_window
+    return Placement(
+        name, grid, found.table(), found.status, found.variables, found.groups, *arrays, *rest
+    )
 
 
 def _read(
-    table: Any, grid: Grid, types: Mapping[str, Any], variable: Any, **options: Any
+    grid: Grid, table: Any, types: Any, variable: Any, dayfirst: Any, decimal: Any, encoding: Any
 ) -> pd.DataFrame:
-    """Read the table, looking for the grid's variables and axes among its columns."""
+    """Read a table, looking for the grid's variables and coordinates among its columns."""
     if isinstance(variable, list | Mapping):
         raise InputError(f"{option('data.variable')} names one column of values, not {variable}")
-    directions = grid.space.directions
-    axes = [
-        alias
-        for alias, name in grid.space.aliases.items()
-        if directions[name].kind != "time" and not directions[name].labels
-    ]
-    variables = list(dict.fromkeys([*types, *grid.variables]))
-    return read_located(table, variable=variable or variables, axes=axes, **options)
+    variables = list(dict.fromkeys([*map(str, types or ()), *grid.variables]))
+    options = {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding}
+    axes = coordinate_names(grid, [*variables, *filter(None, [variable])])
+    rows = read_located(table, variable=variable or variables, axes=axes, **options)
+    _described(rows)
+    return rows
 
 
-def _located(
-    table: pd.DataFrame,
-    grid: Grid,
-    types: Mapping[str, ObservationType],
-    chosen: str | None,
-    wanted: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, Stencils]:
-    """Return each row's variable, whether its type is used, and the stencils of `wanted` rows."""
-    variables, parts = np.full(len(table), None, dtype=object), []
-    direct = (table["variable"] == DIRECT).to_numpy(bool) & ("index" in table)
-    if len(rows := np.flatnonzero(direct & wanted)):
-        variables[rows], stencils = direct_stencils(numbers(table, "index")[rows], grid, grid.size)
-        parts.append((rows, stencils))
-    if len(rows := np.flatnonzero(~direct & wanted)):
-        variables[rows] = variables_of(table.iloc[rows], grid, types, chosen)
-        if len(rows := rows[pd.notna(variables[rows])]):
-            points = points_of(table.iloc[rows], variables[rows], grid)
-            parts.append((rows, grid.locate(variables[rows], points)))
-    whole = Stencils.gathered(parts, len(table), len(grid.axes))
-    return variables, direct | pd.notna(variables), whole
+def _described(rows: pd.DataFrame) -> None:
+    """State in `attrs` what a table's format implies."""
+    if facts := rows.attrs.get("obs_seq"):
+        place = {"loc1d": "circle", "loc3Dxyz": "box", "loc3d": "globe"}[facts["location"]]
+        rows.attrs |= {"place": place, "one_window": True, "network_only": not facts["copies"]}
+        columns = [name for name in facts["qualities"] if name != "DART quality control"]
+        rows.attrs["quality"] = {"column": next(iter(columns), None), "limit": 3}
+    elif columns := [name for name in rows if _QUALITY.fullmatch(str(name))]:
+        rows.attrs["quality"] = {"column": columns[0], "limit": None}
 
 
-def numbers(table: pd.DataFrame, column: str) -> np.ndarray:
-    try:
-        return table[column].to_numpy(np.float64, copy=True, na_value=np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"the column {column} of the observations must hold numbers") from None
+class _Screening:
+    """The steps of `place`, in order. Each may mark rows, and a row keeps its first mark."""
+
+    def __init__(self, grid: Grid, rows: pd.DataFrame, members: Any, max_quality: Any) -> None:
+        self.grid, self.rows, self.groups = grid, rows, list[Group]()
+        self.status = np.zeros(len(rows), dtype=np.int8)
+        self.variables = np.full(len(rows), None, dtype=object)
+        self.values, self.std = numbers(rows, "value"), numbers(rows, "std")
+        self.truth = numbers(rows, "truth") if "truth" in rows else None
+        self.hofx, self.counts = _hofx(rows, members), np.ones(len(rows), dtype=int)
+        self.mark(np.flatnonzero(_bad_quality(rows, max_quality)), Status.BAD_QUALITY)
+
+    def mark(self, rows: np.ndarray, cause: Status) -> None:
+        self.status[rows[self.status[rows] == Status.USED]] = cause
+
+    def locate(self, types: Types, units: Any, in_window: bool) -> None:
+        """Find each row's type and interpolation."""
+        grid, table, is_known = self.grid, self.rows, np.isfinite(self.hofx)
+        wanted, is_typed = np.flatnonzero(self.status == Status.USED), np.zeros(len(table), bool)
+        has_point, units = False, units if isinstance(units, Mapping) else {}
+        warn_of_unused_levels(table, grid)
+        for name, own, rows in types.groups(table, wanted, is_known.any(1)):
+            is_typed[rows] = True
+            if not table.attrs.get("network_only"):
+                self.mark(rows[np.isnan(self.values[rows])], Status.MISSING)
+            if own.reads is None:
+                self.mark(rows[~is_known[rows].all(1)], Status.MISSING)
+            if own.reads == DIRECT:
+                self.variables[rows], stencils = direct_stencils(
+                    numbers(table, "index")[rows], grid
+                )
+            else:
+                self.variables[rows] = own.reads if own.reads_one_value else None
+                stencils = stencils_of(table.iloc[rows], own, grid, units)
+            self.mark(rows[~stencils.placed], Status.NO_POSITION)
+            self.mark(rows[~stencils.inside], Status.OFF_GRID)
+            self.mark(rows[~stencils.usable], Status.MASKED)
+            has_point |= bool(stencils.inside.any())
+            self.groups.append(Group(name, own, rows, stencils))
+        self.mark(np.flatnonzero(~is_typed), Status.TYPE_NOT_USED)
+        if self.groups and not has_point:
+            cause = f"no point is on the grid ({counted(self.status)}){_extent(grid)}"
+            if not in_window:  # One window of many may well have only rows from elsewhere.
+                raise InputError(cause)
+            warnings.warn(cause, stacklevel=2)
+        self._drop_skipped()
+
+    def convert(self, units: Any) -> None:
+        """Bring the values and errors of direct observations to their variables' units."""
+        for group in self.groups:
+            if group.type.is_direct and (field := self.grid.fields.get(str(group.type.reads))):
+                stated, target = self.rows.attrs.get("units", {}), field.attrs.get("units")
+                own, given = stated.get(group.name) or stated.get("value"), units
+                if isinstance(units, Mapping):
+                    given = units.get(group.name, units.get(field.name))
+                scale, offset = conversion(group.label, own, given, target)
+                if (scale, offset) != (1, 0):
+                    note(f"{group.label} is converted to {target}, the unit of {field.name}")
+                self.std[group.rows] *= abs(scale)
+                for values in (self.values, self.truth):
+                    if values is not None:
+                        values[group.rows] = values[group.rows] * scale + offset
+
+    def fill_errors(self, std: Any, covariance: Any) -> None:
+        """Give a row without an error its type's, or else the general one; then withhold."""
+        general = (
+            self.by_row("std", std) if covariance is None else self.by_row("covariance", covariance)
+        )
+        # An instrument's own error leaves out what the model cannot resolve, so it is only a floor.
+        is_floor = self.rows.attrs.get("std_is_instrumental")
+        for group in self.groups:
+            rows = group.rows if is_floor else group.rows[np.isnan(self.std[group.rows])]
+            if group.type.std is not None:
+                self.std[rows] = np.fmax(self.std[rows], group.type.std)
+            elif general is not None:
+                given = general[rows] if covariance is None else np.sqrt(general[rows])
+                self.std[rows] = np.fmax(self.std[rows], given)
+            elif is_floor and not np.isnan(self.std[rows]).any():
+                warnings.warn(
+                    f"the errors of {group.label} are only the instrument's, and leave out what "
+                    f"the model cannot resolve; give a larger {option('observation.std')}",
+                    stacklevel=2,
+                )
+            if count := np.isnan(self.std[rows]).sum():
+                key = option("observation.std")
+                raise InputError(
+                    f"it has no std for {count} observations of {group.label}; give {key}"
+                )
+        self.mark(np.flatnonzero(self.std == 0), Status.ZERO_STD)
+        if "use" in self.rows:
+            self.mark(np.flatnonzero(~self.rows["use"].to_numpy(bool)), Status.WITHHELD)
+        self._drop_skipped()
+
+    def merge(self, period: np.ndarray | None, by_time: bool) -> None:
+        """Average the rows of each box. Their errors count as fully correlated."""
+        has_times = by_time and "time" in self.rows
+        apart: list[Any] = [
+            self.status,
+            *([pd.factorize(self.rows["time"])[0]] if has_times else []),
+        ]
+        for number, group in enumerate(self.groups):
+            if group.type.average is None:
+                continue
+            boxes, rows = Boxes(group, self.rows, self.grid, apart), group.rows
+            first, turn = rows[boxes.first], None if period is None else period[rows]
+            self.std[first], self.counts[first] = boxes.mean(self.std[rows]), boxes.counts
+            for values in (self.values, self.truth, self.hofx):
+                if values is not None and values.size:
+                    values[first] = boxes.mean(values[rows], turn)
+            self.status[np.delete(rows, boxes.first)] = Status.AVERAGED
+            self.groups[number] = boxes.merged()
+
+    def predictions(self) -> np.ndarray:
+        """Return the `(members, q)` hofx of the rows that read them after the state."""
+        rows = np.empty(0, dtype=int)
+        for group in self.groups:
+            if group.type.reads is None:
+                columns = self.grid.size + len(rows) + np.arange(len(group.rows))[:, None]
+                group.stencils = group.stencils._replace(
+                    components=columns, weights=np.ones(columns.shape)
+                )
+                rows = np.append(rows, group.rows)
+        return self.hofx[rows].T
+
+    def table(self) -> pd.DataFrame:
+        """Return the rows as they are assimilated. What was given is kept, as `input_value`."""
+        rows, columns = self.rows, {"value": self.values, "truth": self.truth, "std": self.std}
+        changed: dict[str, Any] = {"rows_averaged": self.counts} if (self.counts > 1).any() else {}
+        for name, values in columns.items():
+            if values is not None and (np.abs(values - (given := numbers(rows, name))) > 0).any():
+                changed |= {name: values, f"input_{name}": given}
+        return rows.assign(**changed) if changed else rows
+
+    def by_row(self, setting: str, given: Any) -> np.ndarray | None:
+        """Spread a positive setting over the rows: one number, or one for each variable or type."""
+        key = option(f"observation.{setting}")
+        if given is None:
+            return None
+        if not isinstance(given, Mapping):
+            if np.ndim(given):
+                raise InputError(f"{key} must be one number, or map variables to numbers")
+            return np.full(len(self.rows), checks.number(key, given, above=0))
+        found = np.full(len(self.rows), np.nan)
+        for names in (self.variables, self.rows["variable"].fillna("").to_numpy(object)):
+            for name, number in given.items():
+                found[names == name] = checks.number(f"{key}.{name}", number, above=0)
+        return found
+
+    def _drop_skipped(self) -> None:
+        kept = ((g, g.rows[self.status[g.rows] <= Status.WITHHELD]) for g in self.groups)
+        self.groups = [Group(g.name, g.type, rows, g.take(rows)) for g, rows in kept if len(rows)]
+
+
+def _hofx(table: pd.DataFrame, members: Any) -> np.ndarray:
+    """Return the `(rows, members)` predictions that the table brings, if they can be used."""
+    count = sum(bool(_HOFX.fullmatch(str(name))) for name in table)
+    if count and members is None:
+        note(
+            f"the columns hofx_1 to hofx_{count} are not used: they are predictions of one "
+            "ensemble, which only analyse can take, and a run forecasts its own"
+        )
+    if not count or members is None:
+        return np.empty((len(table), 0))
+    used, available = members if isinstance(members, tuple) else (members, members)
+    if count not in (used, available):
+        raise InputError(
+            f"it has predicted values of {count} members, hofx_1 to hofx_{count}, but the ensemble "
+            f"has {available}"
+        )
+    return np.column_stack([numbers(table, f"hofx_{k + 1}") for k in range(used)])
 
 
 def _bad_quality(table: pd.DataFrame, limit: Any) -> Any:
-    """An obs_seq is screened by its provider's quality value; any other table on request."""
-    key = option("data.max_quality")
-    if "obs_seq" in table.attrs:
-        columns = [name for name in table.attrs["obs_seq"]["qualities"] if name != DART_QUALITY]
-    else:
-        columns = [name for name in table if limit is not None and _QUALITY.fullmatch(str(name))]
-        if limit is not None and not columns:
-            raise InputError(f"{key} needs a column qc or quality in the observations")
-    limit = checks.number(key, _MAX_QUALITY if limit is None else limit)
-    return numbers(table, columns[0]) > limit if columns else False
-
-
-def _errors(
-    table: pd.DataFrame, variables: np.ndarray, std: Any, covariance: Any, needed: np.ndarray
-) -> np.ndarray:
-    """Return each row's own std, or else the one that is given."""
-    key = option("observation.std")
-    given, variance = _by_row("std", std, variables), _by_row("covariance", covariance, variables)
-    if variance is not None:
-        if given is not None:
-            raise InputError(f"give only one of {key} and {option('observation.covariance')}")
-        given = np.sqrt(variance)
-    own = numbers(table, "std")
-    found = own if given is None else np.where(np.isnan(own), given, own)
-    if (unknown := needed & np.isnan(found)).any():
-        raise InputError(
-            f"it has no std for {unknown.sum()} observations, the first of "
-            f"{variables[unknown.argmax()]}; give {key}"
-        )
-    return found
-
-
-def _by_row(setting: str, given: Any, variables: np.ndarray) -> np.ndarray | None:
-    """Spread a positive setting over the rows: one number, or one for each variable."""
-    key = option(f"observation.{setting}")
-    if given is None:
-        return None
-    if not isinstance(given, Mapping):
-        if isinstance(given, list):
-            raise InputError(f"{key} must be one number, or map variables to numbers")
-        return np.full(len(variables), checks.number(key, given, above=0))
-    rows = np.full(len(variables), np.nan)
-    for name, number in given.items():
-        rows[variables == name] = checks.number(f"{key}.{name}", number, above=0)
-    return rows
+    """A format that has a customary limit is screened by it, and any other table on request."""
+    key, quality = option("data.max_quality"), table.attrs.get("quality")
+    if quality is not None and quality["column"] is None:
+        return False
+    if quality is None:
+        if limit is not None:
+            raise InputError(f"{key} needs a column qc or quality")
+        return False
+    limit = quality["limit"] if limit is None else checks.number(key, limit)
+    return limit is not None and numbers(table, quality["column"]) > limit
 
 
 def _extent(grid: Grid) -> str:

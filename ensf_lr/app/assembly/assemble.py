@@ -60,7 +60,7 @@ class Setup(NamedTuple):
 
 def assemble(job: Job, device: torch.device) -> Setup:
     if has_files := any(job.config["data"][key] is not None for key in DATA_FILES):
-        from ensf_lr.app.build import data  # Late: the readers need pandas and xarray.
+        from ensf_lr.app.assembly import data  # Late: the readers need pandas and xarray.
 
         job = data.fitted_to_ensemble(job)
     config = job.config
@@ -85,15 +85,15 @@ def assemble(job: Job, device: torch.device) -> Setup:
     if config["ensemble"]["start"] is not None:
         start = build("ensemble.start", config["ensemble"]["start"], job.overridden)
 
-    def make_twin(job: Job, observe: ObservationModel) -> TwinExperiment:
-        return build_twin(job, model, observe, start, (members, dim), like, shard)
+    def make_twin(observe: ObservationModel, **changes: Any) -> TwinExperiment:
+        return build_twin(job, model, observe, start, (members, dim), like, shard, **changes)
 
     measurements: Measurements
     start_time: float | None
     time_origin, report = None, None
     if config["data"]["observations"] is None:
         del ensemble
-        twin = make_twin(job, observe)
+        twin = make_twin(observe)
         measurements, ensemble, start_time = StoredTwin(twin), twin.ensemble, 0.0
         if twin.network is not None:
             observe = twin.network.at(0)[1]

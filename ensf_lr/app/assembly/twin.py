@@ -27,8 +27,10 @@ def build_twin(
     shape: tuple[int, int],
     like: Tensor,
     shard: Shard,
+    **changes: Any,
 ) -> TwinExperiment:
-    config, twin = job.config, job.config["twin"]
+    """Build the twin of a job, with `changes` to its keys under `twin`."""
+    config, twin = job.config, job.config["twin"] | changes
     if twin["cycles"] is None:
         raise InputError(
             f"experiment {config['names']['experiment']} needs data.observations=FILE, or "
@@ -45,7 +47,7 @@ def build_twin(
         "time",
     ]
     for key in unused + ["variable"] * (config["data"]["ensemble"] is None):
-        if config["data"][key] is not None:
+        if config["data"][key] is not None and config["data"]["observations"] is None:
             raise InputError(f"data.{key} needs data.observations")
     checks.flag("twin.observe_at_start", twin["observe_at_start"])
     checks.number("twin.interval", twin["interval"], above=0)

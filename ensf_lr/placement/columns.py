@@ -8,15 +8,43 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.app.build.data_options import note
 from ensf_lr.errors import InputError
-from ensf_lr.formats.names import canonical, listed
+from ensf_lr.formats import TimeSeries
+from ensf_lr.formats.names import listed
+from ensf_lr.geometry.vocabulary import canonical
 from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
+from ensf_lr.placement.status import note
 from ensf_lr.runtime import memory
 
 _NUMBERED = re.compile(r"\s*([^\W\d_]*)[ _.-]?[\[(]?(\d{1,12})[\])]?\s*(?:[\[(].*[\])])?\s*")
 _OF_THE_STATE = ("x", "state", "component")
+
+
+def arranged(
+    name: str, observed: TimeSeries, model: nn.Module, observe: ObservationModel, sample: Tensor
+) -> tuple[Any, Any, ObservationModel]:
+    """Return a series' values and std in the order of the operator's outputs, and its network.
+
+    Args:
+        observe: The run's network. A long table may add to it.
+        sample: A few states, to try the operator on.
+    """
+    parts = observed.values, observed.std
+    if observed.indices is not None:
+        observe, columns = _long_network(name, observed.indices, observe, sample)
+        size = observe(sample).shape[1]
+        values, std = (part if part is None else scattered(part, columns, size) for part in parts)
+        return values, std, observe
+    if observed.values.shape[1] != (size := observe(sample).shape[1]):
+        raise InputError(
+            f"{name} has {observed.values.shape[1]} columns of values, but observation.indices and "
+            f"the operator give {size} observations"
+        )
+    components = _observed_components(observe, sample) if observed.names else None
+    order = by_name(name, observed.names, components, model)
+    values, std = (part if part is None else part[:, order] for part in parts)
+    return values, std, observe
 
 
 def by_name(
@@ -44,18 +72,18 @@ def by_name(
     return columns
 
 
-def observed_components(observe: ObservationModel, sample: Tensor) -> list[int] | None:
+def _observed_components(observe: ObservationModel, sample: Tensor) -> list[int] | None:
     """Return the component of each observation, or None if the operator mixes them."""
     components = observe.components(sample).tolist()
     reads = components_read(observe.footprint(sample), components)
     return components if reads == [[component] for component in components] else None
 
 
-def long_network(
+def _long_network(
     name: str, indices: np.ndarray, observe: ObservationModel, sample: Tensor
 ) -> tuple[ObservationModel, np.ndarray]:
     """Return the observation model of a long table, and the place in y of each of its columns."""
-    components, size = observed_components(observe, sample), observe(sample).shape[1]
+    components, size = _observed_components(observe, sample), observe(sample).shape[1]
     free: dict[int, list[int]] = {}
     for output, label in enumerate(range(size) if components is None else components):
         free.setdefault(label, []).append(output)

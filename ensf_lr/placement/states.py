@@ -1,5 +1,6 @@
-"""The files that hold whole states: the ensemble and the truth."""
+"""Files of whole states, such as an ensemble or a truth, as states of a model."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,10 @@ import torch
 import xarray as xr
 from torch import nn
 
-from ensf_lr.app.build.data_columns import by_name, scattered, unknown
-from ensf_lr.app.build.data_options import (
-    TEXT_OPTIONS,
-    TIME_OPTIONS,
-    changed,
-    note,
-    options,
-    printing_notes,
-    variable_of,
-)
-from ensf_lr.app.build.instantiate import blaming
-from ensf_lr.app.job import Job
 from ensf_lr.errors import InputError
 from ensf_lr.formats import TimeSeries, read_truth
 from ensf_lr.formats.arrays import npy_mapped
-from ensf_lr.formats.contents import dart_ensemble, identify
+from ensf_lr.formats.contents import identify
 from ensf_lr.formats.netcdf.file import open_netcdf, read_numbers, read_times
 from ensf_lr.formats.netcdf.series import measured, time_variable
 from ensf_lr.formats.readers import read_labelled_ensemble
@@ -31,8 +20,8 @@ from ensf_lr.formats.source import Source
 from ensf_lr.formats.times import Clock
 from ensf_lr.geometry.discovery import find_member_dim
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.runtime import checks
-from ensf_lr.store.result_fields import state_series
+from ensf_lr.placement.columns import by_name, scattered, unknown
+from ensf_lr.placement.status import naming, note
 
 _SAME_TIME = 1e-3  # of the shortest gap; wide enough for times that were rounded in a file
 
@@ -42,68 +31,39 @@ def grid_of(model: nn.Module) -> Grid | None:
     return grid if isinstance(grid, Grid) else None
 
 
-def fitted_to_ensemble(job: Job) -> Job:
-    """Give a model of any size the size of DART's filter_input.nc, unless one was typed."""
-    name, node = job.config["data"]["ensemble"], job.config["dynamics"]
-    if name is None or (facts := dart_ensemble(job.path(name))) is None:
-        return job
-    for key, attribute in (("forcing", "model_forcing"), ("dt", "model_deltat")):
-        stated, own = facts.get(attribute), node.get(key)
-        if f"dynamics.{key}" in job.overridden or not isinstance(own, int | float):
-            continue
-        if isinstance(stated, np.number) and not np.isclose(float(stated), own):
-            note(f"{name} has {attribute} = {stated:g}, but dynamics.{key} is {own:g}")
-    if node.get("dim") in (None, facts["size"]) or "dynamics.dim" in job.overridden:
-        return job
-    note(f"dynamics.dim is {facts['size']}, as in {name}")
-    return changed(job, "dynamics", dim=facts["size"])
-
-
-def read_members(job: Job, model: nn.Module) -> np.ndarray | None:
-    """Return the `(members, state)` of `data.ensemble` that the run is to use."""
-    data = job.config["data"]
-    if (name := data["ensemble"]) is None:
-        if data["member_dim"] is not None:
-            raise InputError("data.member_dim needs data.ensemble")
-        return None
-    path, variable = job.path(name), variable_of(job, "ensemble")
+def read_states(
+    path: Path,
+    model: nn.Module,
+    variable: str | None = None,
+    member_dim: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> np.ndarray:
+    """Return the members in a file as `(members, state)`, in the order of the model's state."""
     source, file_format = identify(path, variable)
     members = npy_mapped(source) if file_format == "npy" else None
     if file_format == "netcdf":
-        members = _gridded_members(source, grid_of(model), variable, data["member_dim"])
+        members = _gridded_members(source, grid_of(model), variable, member_dim)
     if members is None:
-        with printing_notes():
-            members, labels = read_labelled_ensemble(
-                path, data["decimal"], data["encoding"], variable, data["member_dim"]
-            )
-        members = members[:, by_name(name, labels, range(members.shape[1]), model)]
+        members, labels = read_labelled_ensemble(path, decimal, encoding, variable, member_dim)
+        members = members[:, by_name(path.name, labels, range(members.shape[1]), model)]
     if (dim := getattr(model, "dim", None)) not in (None, columns := members.shape[1]):
-        raise InputError(f"{name} has {columns} columns, but the model has {dim} components")
-    size, rows = checks.integer("ensemble.size", job.config["ensemble"]["size"]), len(members)
-    is_typed = "ensemble.size" in job.overridden
-    if is_typed and size > rows:
-        raise InputError(f"ensemble.size is {size}, but {name} has {rows} members")
-    # DART's file is a stock of members. Any other is the ensemble, whatever a preset's size.
-    if size < rows and (is_typed or dart_ensemble(path) is not None):
-        note(f"using the first {size} of the {rows} members in {name}")
-        members = members[:size]
+        raise InputError(f"{path} has {columns} columns, but the model has {dim} components")
     return members
 
 
 def true_states(
-    job: Job, model: nn.Module, times: np.ndarray, origin: str | None, dim: int
-) -> np.ndarray | None:
-    """Return `data.truth` at the observations' times, with NaN where it is unknown."""
-    if (name := job.config["data"]["truth"]) is None:
-        return None
-    keys: dict[str, Any] = options(job, TEXT_OPTIONS + TIME_OPTIONS) | {"time_origin": origin}
-    variable = variable_of(job, "truth")
-    with printing_notes():
-        truth = _gridded_truth(job, grid_of(model), variable, keys) or read_truth(
-            job.path(name), variable=variable, **keys
-        )
-    if truth.time_origin not in (None, origin):
-        raise InputError("data.truth has dates, but the times of data.observations are numbers")
+    path: Path, model: nn.Module, times: np.ndarray, dim: int, **options: Any
+) -> np.ndarray:
+    """Return the truth in a file at these times, with NaN where it is unknown.
+
+    Args:
+        options: All those of `read_truth`, with the observations' `time_origin`.
+    """
+    name = path.name
+    truth = _gridded_truth(path, grid_of(model), options) or read_truth(path, **options)
+    if truth.time_origin not in (None, options["time_origin"]):
+        raise InputError(f"{name} has dates, but the times of the observations are numbers")
     values = truth.values
     if truth.indices is not None and truth.indices.max() < dim:
         values = scattered(values, truth.indices, dim)
@@ -132,30 +92,39 @@ def _gridded_members(
     with open_netcdf(source) as dataset:
         if (fields := _fields_in(dataset, grid, variable)) is None:
             return None
-        with blaming(str(source.path)):
+        with naming(source.path):
             along = find_member_dim(dataset[list(fields.values())], member_dim)
         if along is None:
             raise source.error("is one state and not an ensemble; see data.member_dim")
         return _packed(dataset, fields, along, grid, source)
 
 
-def _gridded_truth(
-    job: Job, grid: Grid | None, variable: str | None, keys: dict[str, Any]
-) -> TimeSeries | None:
-    source, file_format = identify(job.path(job.config["data"]["truth"]))
+def _gridded_truth(path: Path, grid: Grid | None, options: dict[str, Any]) -> TimeSeries | None:
+    source, file_format = identify(path)
     if grid is None or file_format != "netcdf":
         return None
+    variable, unit = options["variable"], options["time_unit"]
     with open_netcdf(source) as dataset:
-        is_result = "format_version" in dataset.attrs and "variables" in dataset.attrs
-        stored: Any = state_series(dataset, variable or "truth") if is_result else None
-        fields = _fields_in(dataset, grid, variable) if stored is None else {}
-        if fields is None:
+        if (values := _of_a_result(dataset, variable or "truth")) is not None:
+            time = dataset["time"]
+        elif (fields := _fields_in(dataset, grid, variable)) is not None:
+            time = time_variable(dataset, source)
+            values = _packed(dataset, fields, str(time.dims[0]), grid, source)
+        else:
             return None
-        time = dataset["time"] if is_result else time_variable(dataset, source)
-        times = read_times(time, keys["dayfirst"], keys["time_unit"] is not None, source)
-        values = _packed(dataset, fields, str(time.dims[0]), grid, source) if fields else stored[:]
-    clock = Clock(keys["time_unit"], keys["time_origin"], may_be_unused=True)
+        times = read_times(time, options["dayfirst"], unit is not None, source)
+    clock = Clock(unit, options["time_origin"], may_be_unused=True)
     return assemble(Rows(source, times, values.astype(np.float64)), clock, may_repeat=False)
+
+
+def _of_a_result(dataset: xr.Dataset, series: str) -> np.ndarray | None:
+    """An earlier run's result has a series as one variable for each field, beside its cells."""
+    fields = dataset.attrs.get("variables", "").split() if "format_version" in dataset.attrs else []
+    prefixes = [f"{field}_" if len(fields) > 1 else "" for field in fields]
+    if not prefixes or prefixes[0] + series not in dataset:
+        return None
+    is_open = {prefix: dataset[f"{prefix}component"].to_numpy() >= 0 for prefix in prefixes}
+    return np.hstack([dataset[key + series].to_numpy()[:, cells] for key, cells in is_open.items()])
 
 
 def _fields_in(dataset: xr.Dataset, grid: Grid, variable: str | None) -> dict[str, str] | None:
@@ -194,5 +163,5 @@ def _packed(
                 states.coords[key] = dataset.variables[key]
             elif tuple(map(states.sizes.get, axes)) == np.shape(values):
                 states.coords[key] = axes, values
-    with blaming(str(source.path)):
+    with naming(source.path):
         return grid.pack(states, torch.float64).reshape(-1, grid.size).numpy()

@@ -1,4 +1,4 @@
-"""What an analysis made of each row of a located table."""
+"""Observation feedback: each row of a located table with its status, prior and posterior."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ensf_lr.placement.status import Status
+from ensf_lr.placement.status import Status, labels
 
 MOMENTS = ("prior_mean", "prior_spread", "posterior_mean", "posterior_spread")
 
 
 def with_status(rows: pd.DataFrame, status: np.ndarray, **columns: Any) -> pd.DataFrame:
     """Add columns and the status in words. A column that has such a name becomes `input_…`."""
-    columns["status"] = np.array([each.label for each in Status], dtype=object)[status]
+    columns["status"] = labels(status)
     return rows.rename(columns={name: f"input_{name}" for name in columns}).assign(**columns)
 
 
 @dataclass
-class Outcomes:
+class Feedback:
     """One entry for each row of a located table.
 
     Attributes:
