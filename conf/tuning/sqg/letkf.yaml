@@ -2,9 +2,10 @@
 # Written by python -m experiments.sqg.tune
 localization:
   half_width:
-    horizontal: 6000
-    level: 20
+    horizontal: 1500
+    level: 12
 inflation:
-  relaxation: 0.6
+  relaxation: 0.7
+  observation_error: 60
 filter:
   rotate: false

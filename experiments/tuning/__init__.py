@@ -1,0 +1,1 @@
+"""One search for the settings of every filter on every problem."""
