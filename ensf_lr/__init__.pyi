@@ -23,6 +23,7 @@ from .errors import (
 )
 from .filters.base import Filter, Problem
 from .filters.bounded import Bounded
+from .filters.hybrid import Hybrid
 from .filters.inflation import Inflated
 from .filters.kalman.enkf import EnKF
 from .filters.kalman.etkf import ETKF
@@ -69,6 +70,7 @@ __all__ = [
     "Filter",
     "GaussianStart",
     "Grid",
+    "Hybrid",
     "Identity",
     "Inflated",
     "InputError",

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ensf_lr.filters.base import Problem
+from ensf_lr.filters.base import Problem, Tile
 from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.filters.localization.tiles import one_tile, small_tiles
 from ensf_lr.runtime import memory
@@ -25,8 +25,8 @@ _FEW_PAIRS, _FEW_PRODUCTS = 2**15, 2**20
 _kernel = NativeKernel(Path(__file__).with_suffix(".cpp"))
 
 
-def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Tensor:
-    """Return the factors λ after one gradient step on the likelihood of Anderson (2009).
+def adapted(factors: Tensor | None, problem: Problem, tile: Tile, reach: Reach | None) -> Tensor:
+    """Return a tile's factors λ after one gradient step on the likelihood of Anderson (2009).
 
         log λ_k ← max(0, γ log λ_k + η Σ_j w_kj (min(d²/θ², 9) − e_j) / (w₀ + Σ_j w_kj))
         w_kj = ρ_kj |corr(x_k, H_j)| s²/θ²        e_j = 0.995 − m s²/θ²
@@ -35,11 +35,11 @@ def adapted(factors: Tensor | None, problem: Problem, reach: Reach | None) -> Te
     Dividing by the weights lets one rate serve few vague observations and many sharp ones.
     The margin m aims at a variance of the error that is 1 − m times the ensemble's.
     """
-    likelihood, shard, forecast = problem.likelihood, problem.shard, problem.forecast
+    likelihood, shard, forecast = problem.likelihood, tile.shard, tile.forecast
     pairs = forecast.shape[1] * len(problem.y)
     small = pairs <= _FEW_PAIRS and pairs * len(forecast) <= _FEW_PRODUCTS and shard.ranks == 1
     if small and (library := _kernel.load(forecast)) is not None:
-        return _natively(library, factors, problem, reach)
+        return _natively(library, factors, problem, forecast.contiguous(), reach)
     residuals = likelihood.residual(problem.predicted.double())
     innovation = shard.mean(residuals)
     anomalies = residuals - innovation
@@ -63,9 +63,13 @@ def _margin(members: int) -> float:
 
 
 def _natively(
-    library: Library, factors: Tensor | None, problem: Problem, reach: Reach | None
+    library: Library,
+    factors: Tensor | None,
+    problem: Problem,
+    forecast: Tensor,
+    reach: Reach | None,
 ) -> Tensor:
-    forecast, likelihood, taper = problem.forecast.contiguous(), problem.likelihood, None
+    likelihood, taper = problem.likelihood, None
     if reach is not None:
         whole = partial(one_tile, reach, forecast.dtype, forecast.device)
         taper = reach.keep(("whole", forecast.dtype), whole).batches[0].weights

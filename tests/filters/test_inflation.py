@@ -3,7 +3,7 @@ import torch
 
 import ensf_lr as da
 from ensf_lr.filters.base import Problem
-from tests.support import LOCALIZED, close, correlated, generator, ring
+from tests.support import FILTERS, LOCALIZED, close, correlated, generator, kalman_update, ring
 
 
 def test_the_spread_is_relaxed_and_then_multiplied_about_the_same_mean():
@@ -95,3 +95,37 @@ def test_adaptive_inflation_keeps_a_track_that_is_lost_without():
         for method in [da.Inflated(da.LETKF(localization=ring(12, 3.0)), adaptive=adaptive)]
     ]
     assert errors[0][60:].mean() < 0.8 < 1.5 < errors[1][60:].mean()
+
+
+def test_relaxation_to_prior_perturbations_blends_each_members_anomalies():
+    ensemble, observe = correlated(20, 4), da.ObservationModel(indices=[0], std=0.2)
+    plain = da.ETKF()(ensemble, [1.0], observe)
+    anomalies = 0.2 * (plain - plain.mean(0)) + 0.8 * (ensemble - ensemble.mean(0))
+    relaxed = da.Inflated(da.ETKF(), perturbations=0.8)(ensemble, [1.0], observe)
+    close(relaxed, plain.mean(0) + anomalies)
+
+
+def test_added_errors_are_centred_and_give_the_kalman_update_of_their_covariance():
+    errors, state = correlated(30, 4) + 9, torch.arange(4).double()
+    observe, matrix = da.ObservationModel(indices=[0], std=0.5), torch.eye(1, 4).double()
+    analysis = da.Inflated(da.ETKF(), additive=errors)(state.repeat(30, 1), [1.0], observe)
+    mean, covariance = kalman_update(state, errors.T.cov(), matrix, torch.tensor(0.25), 1.0)
+    close(analysis.mean(0), mean)
+    close(analysis.T.cov(), covariance)
+
+
+def test_errors_are_added_everywhere_and_drawn_anew_each_time():
+    ensemble, observe = correlated(5, 20), da.ObservationModel(indices=[0], std=0.5)
+    method = da.Inflated(da.LETKF(localization=ring(20, 1.0)), additive=correlated(50, 20, 1))
+    source = generator()
+    first, second = (method(ensemble, [1.0], observe, source)[:, 10] for _ in range(2))
+    close(first.mean(), ensemble[:, 10].mean())
+    assert (first != ensemble[:, 10]).all() and (first != second).all()
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_a_larger_observation_error_is_a_larger_std(name):
+    ensemble, y = correlated(20, 4), [1.0, -1.0]
+    told, true = (da.ObservationModel(da.Arctan(), [0, 2], std) for std in (0.25, 1.0))
+    found = da.Inflated(FILTERS[name](), observation_error=4)(ensemble, y, told, generator())
+    close(found, FILTERS[name]()(ensemble, y, true, generator()))

@@ -22,6 +22,7 @@ class EnKF(Filter):
             observations that reach it.
     """
 
+    peak_ensembles = 16
     shardable = True
     differentiable = True
     gaussian_only = True
@@ -42,7 +43,9 @@ class EnKF(Filter):
     def analyse(self, problem: Problem) -> Tensor:
         ensemble, shard = problem.ensemble, problem.shard
         perturbations = normal_like(problem.predicted, problem.generator)
-        if self.center_perturbations:
+        if problem.anomaly_scales is not None:
+            perturbations = shard.anomalies(perturbations * problem.anomaly_scales)
+        elif self.center_perturbations:
             perturbations = shard.anomalies(perturbations)
         if (reach := self.reach(problem)) is not None:
             return tapered_update(problem, reach, perturbations, self.two_step)

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ensf_lr.filters.base import Problem
+from ensf_lr.filters.base import Problem, Tile, Update
 from ensf_lr.filters.kalman import chebyshev
 from ensf_lr.filters.kalman.etkf import ETKF, global_update
 from ensf_lr.filters.kalman.transform import transform, transform_by_gram, whitened_departures
 from ensf_lr.filters.localization.localization import Localization, checked_localization
+from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.filters.localization.tiles import Tiles, small_tiles
 from ensf_lr.runtime import memory, progress
 
@@ -19,7 +20,9 @@ _MOST_TERMS = 128
 
 
 class LETKF(ETKF):
-    """The LETKF (Hunt et al., 2007): an ETKF for each component, with R⁻¹ tapered by distance.
+    """An `ETKF` for each component, in which R⁻¹ is tapered by the distance from that component.
+
+    See Hunt et al. (2007), https://arxiv.org/abs/physics/0511236.
 
     Args:
         localization: Without one, every component sees every observation, as in the ETKF.
@@ -36,34 +39,38 @@ class LETKF(ETKF):
     def independent_only(self) -> bool:  # type: ignore[override]
         return self.localization is not None
 
-    def update(self, problem: Problem) -> Tensor:
+    def _transform(self, problem: Problem) -> Update:
         if (reach := self.reach(problem)) is None:
-            return super().update(problem)
-        ensemble, copies = problem.ensemble, problem.copies
-        tiling = small_tiles(reach, len(ensemble), ensemble)
-        analysis = ensemble.clone()
-        with torch.inference_mode():  # Less overhead per operation; only `analysis` outlives it.
-            observed, innovation = whitened_departures(problem)
-            # The trace of a local SᵀS bounds its eigenvalues.
-            squares = observed.square().sum(-1, keepdim=True)
-            traces = [t.weights.double().bmm(squares[t.observations]) for t in tiling.batches]
-            ranges = _read([extreme for trace in traces for extreme in trace.aminmax()])
-            tolerance = torch.finfo(ensemble.dtype).eps
-            for number, tiles in enumerate(progress.counted(tiling.batches)):
-                least, bound = ranges[2 * number : 2 * number + 2]
-                columns = tiles.columns(ensemble, copies)
-                members = ensemble.T[columns].double()
-                mean = members.mean(-1, keepdim=True)
-                local = observed[tiles.observations], innovation[tiles.observations]
-                updated = mean + _local_transform(members - mean, *local, tiles, bound, tolerance)
-                if least == 0:  # A place that sees nothing keeps its members exactly.
-                    kept, moved = (e.view(*tiles.weights.shape[:2], -1) for e in (members, updated))
-                    updated = torch.where(traces[number] == 0, kept, moved).view_as(members)
-                analysis.T[columns] = updated.to(ensemble.dtype)
-            if len(tiling.unplaced):
-                unplaced = tiling.unplaced_columns(ensemble, copies)
-                analysis[:, unplaced] = global_update(ensemble[:, unplaced], observed, innovation)
-        return analysis
+            return super()._transform(problem)
+        departures = whitened_departures(problem)
+        return lambda tile: _local_update(tile, reach.within(tile.columns), *departures)
+
+
+def _local_update(tile: Tile, reach: Reach, observed: Tensor, innovation: Tensor) -> Tensor:
+    """Transform each place by the observations near it, in batches of neighbouring places."""
+    ensemble, copies = tile.ensemble, tile.copies
+    tiling, analysis = small_tiles(reach, len(ensemble), ensemble), ensemble.clone()
+    with torch.inference_mode():  # Less overhead per operation; only `analysis` outlives it.
+        # The trace of a local SᵀS bounds its eigenvalues.
+        squares = observed.square().sum(-1, keepdim=True)
+        traces = [t.weights.double().bmm(squares[t.observations]) for t in tiling.batches]
+        ranges = _read([extreme for trace in traces for extreme in trace.aminmax()])
+        tolerance = torch.finfo(ensemble.dtype).eps
+        for number, tiles in enumerate(progress.counted(tiling.batches)):
+            least, bound = ranges[2 * number : 2 * number + 2]
+            columns = tiles.columns(ensemble, copies)
+            members = ensemble.T[columns].double()
+            mean = members.mean(-1, keepdim=True)
+            local = observed[tiles.observations], innovation[tiles.observations]
+            updated = mean + _local_transform(members - mean, *local, tiles, bound, tolerance)
+            if least == 0:  # A place that sees nothing keeps its members exactly.
+                kept, moved = (e.view(*tiles.weights.shape[:2], -1) for e in (members, updated))
+                updated = torch.where(traces[number] == 0, kept, moved).view_as(members)
+            analysis.T[columns] = updated.to(ensemble.dtype)
+        if len(tiling.unplaced):
+            unplaced = tiling.unplaced_columns(ensemble, copies)
+            analysis[:, unplaced] = global_update(ensemble[:, unplaced], observed, innovation)
+    return analysis
 
 
 def _read(scalars: list[Tensor]) -> list[float]:

@@ -27,7 +27,7 @@ def tapered_update(problem: Problem, reach: Reach, perturbations: Tensor, two_st
     stages = reach.keep(key, partial(_stages, reach, problem, correlated))
     for number, stage in enumerate(stages):
         if number:
-            predicted = problem.observe.predict(ensemble, problem.y)
+            predicted = problem.observe.predict(ensemble, problem.y, shard=problem.shard)
             problem = problem._replace(ensemble=ensemble, predicted=predicted)
         ensemble = ensemble + _increments(problem, stage, perturbations, two_step)
     return ensemble

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.runtime.boundary import call_operator
+
 
 class Inputs(NamedTuple):
     """The distinct components among an observation model's `indices`.
@@ -54,4 +56,4 @@ class OfSampled(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         x = z if self.centre is None else z + self.centre
-        return self.operator(x if self.places is None else x[..., self.places])
+        return call_operator(self.operator, x if self.places is None else x[..., self.places])

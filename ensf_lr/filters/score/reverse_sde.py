@@ -10,10 +10,11 @@ from ensf_lr.filters.score.increments import BLOCK, Block, blocks
 from ensf_lr.filters.score.native_sde import native_steps
 from ensf_lr.filters.score.schedule import step_coefficients
 from ensf_lr.observations.likelihood import Likelihood
-from ensf_lr.observations.operators import operator_name
 from ensf_lr.runtime import checks, memory
+from ensf_lr.runtime.boundary import name_of
 from ensf_lr.runtime.compiler import Kernel, needs_graph
 from ensf_lr.runtime.randomness import normal_like
+from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import WHOLE, Shard
 
 # The last increments shape the analysis most, and ±1 would leave it lumpy.
@@ -66,13 +67,14 @@ class ReverseSDE(nn.Module):
     ) -> Tensor:
         """Return the analysis of the `(members, len(indices))` forecast `prior`."""
         likelihood = likelihood._replace(whitener=likelihood.whitener.to(prior.dtype))
-        likelihood.score(prior[:1])  # The compiled form would take a broken graph for a zero score.
-        analysis = self._sample(prior, likelihood, generator, shard, shield=False)
-        if checks.all_finite(analysis):
-            return analysis
-        if not likelihood.present.all():  # The operator may be undefined at a missing observation.
-            analysis = self._sample(prior, likelihood, generator, shard, shield=True)
-        self._blame_operator(analysis, prior, likelihood)
+        with on_all_ranks(shard, prior.device):
+            likelihood.check_gradient(prior)
+            analysis = self._sample(prior, likelihood, generator, shard, shield=False)
+            if not checks.all_finite(analysis):
+                # The operator may be undefined at a missing observation.
+                if not likelihood.present.all():
+                    analysis = self._sample(prior, likelihood, generator, shard, shield=True)
+                self._blame_operator(analysis, prior, likelihood)
         return analysis
 
     def _sample(
@@ -126,7 +128,7 @@ class ReverseSDE(nn.Module):
         moderate = prior.abs().max() < torch.finfo(prior.dtype).max ** 0.25
         if members and moderate and self.score_clip < torch.inf:
             raise OperatorError(
-                f"operator {operator_name(likelihood.operator)} or its gradient returned NaN in "
+                f"operator {name_of(likelihood.operator)} or its gradient returned NaN in "
                 f"the reverse SDE, for {checks.listed('member', members)}. That starts from "
                 "N(0, 1) and so visits either sign; define the operator for every real input, or "
                 "use SerialEnSFLR"
@@ -147,7 +149,7 @@ def _fused(
     operator, shapes = likelihood.operator, (likelihood.whitener.shape, z.shape)
     variant = type(operator), likelihood.noise, shapes, z.dtype, z.device
     arguments = z, prior, likelihood, block._replace(idle=0), clip
-    return _compiled_block(variant, f"operator {operator_name(operator)}", *arguments)
+    return _compiled_block(variant, f"operator {name_of(operator)}", *arguments)
 
 
 def _standardised_draws(like: Tensor, generator: torch.Generator | None, members: int) -> Tensor:

@@ -2,14 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ensf_lr.runtime.boundary import all_packaged
 from ensf_lr.runtime.native.formulas import METADATA, Formula, formula_for
 from ensf_lr.runtime.native.library import Library, NativeKernel
+from ensf_lr.runtime.randomness import keeping_global_state
 
 EVALUATE = """
 extern "C" void evaluate(const real* x, const real* constants, int64_t rows, int64_t inputs,
@@ -61,8 +64,9 @@ def trace(function: Callable[[Tensor], Any], inputs: int, like: Tensor) -> Expre
     """
     x = like.new_ones(2, inputs, requires_grad=False)
     tracer = _Tracer(x)
+    is_ours = isinstance(function, nn.Module) and all_packaged(function)
     try:
-        with torch.enable_grad(), tracer:
+        with nullcontext() if is_ours else keeping_global_state(), torch.enable_grad(), tracer:
             output = function(x)
     except Exception:  # The torch code meets a real fault again, and reports it.
         return None
@@ -70,20 +74,14 @@ def trace(function: Callable[[Tensor], Any], inputs: int, like: Tensor) -> Expre
         return None
     expression = Expression(tracer.code(result), tracer.constants, result.affine, tracer.plain)
     key = expression.code, tuple(tracer.calls), like.dtype
-    if key not in _verdicts and not _is_ours(function):
+    # The tests compare the packaged operators, which spares each run a compilation.
+    if key not in _verdicts and not is_ours:
         if (library := _evaluator.load(x, expression.code + EVALUATE)) is None:
             return expression
         _verdicts[key] = _agreement(function, expression, library, x)
     values_agree, slopes_agree = _verdicts.get(key, (True, True))
     plain = expression.plain_gradient and slopes_agree
     return expression._replace(plain_gradient=plain) if values_agree else None
-
-
-def _is_ours(function: Any) -> bool:
-    """The tests compare the packaged operators, which spares each run a compilation."""
-    return isinstance(function, nn.Module) and all(
-        type(part).__module__.startswith("ensf_lr.") for part in function.modules()
-    )
 
 
 def evaluate(library: Library, expression: Expression, x: Tensor) -> tuple[Tensor, Tensor]:
