@@ -11,7 +11,7 @@ import torch
 from experiments.benchmarks import commands, kernels, ranks, scaling
 from experiments.benchmarks.measure import DEVICE, in_new_process
 
-GROUPS = ("commands", "cycle", "kernels", "ranks", "scaling")
+GROUPS = ("commands", "kernels", "ranks", "scaling")
 
 
 def main() -> None:
@@ -19,34 +19,28 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument("--dapper-python", help="a Python that has DAPPER, for its rows")
     parser.add_argument("--dart", type=Path, help="a folder with obs_seq.final and filter_input.nc")
+    parser.add_argument("--against", metavar="COMMIT", help="run each command there too")
     parser.add_argument("--turns", type=int, default=3, help="runs of a command after its first")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     options = parser.parse_args()
     print(f"torch {torch.__version__} on {DEVICE}, {torch.get_num_threads()} threads")
-    if {"commands", "cycle"} & set(options.only):
-        with tempfile.TemporaryDirectory() as folder:
-            _beside_release(options, commands.check_out_release(Path(folder)))
+    if "commands" in options.only:
+        _whole_commands(options)
     if {"kernels", "ranks"} & set(options.only):
-        times = "cold s | warm s | beside s | speed-up | median"
-        _table(f"work | beside | {times} | peak MiB | note", _race_rows(options))
+        times = "first call, s | best, s | its best, s | speed-up | median speed-up"
+        _table(f"work | compared with | {times} | peak MiB | note", _race_rows(options))
     if "scaling" in options.only:
         header = "one cycle of | d | cold s | warm s | × time | peak MiB | × memory | × ensemble"
         _table(header, _scaling_rows(options.quick))
 
 
-def _beside_release(options: argparse.Namespace, release: Path) -> None:
-    if "commands" in options.only:
-        # Not resolved, since a link is what makes a Python that of its environment.
-        dapper = options.dapper_python and str(Path(options.dapper_python).absolute())
-        others = dapper, options.dart and options.dart.absolute()
-        _table(commands.HEADER, commands.rows(release, *others, options.turns, options.quick))
-    if "cycle" in options.only:
-        dim = 10**4 if options.quick else 10**6
-        outcomes = zip(("now", "the release"), commands.one_large_cycle(release, dim), strict=True)
-        rows = [
-            [name, f"{o['cold']:.3g}", f"{o['warm']:.3g}", o["peak"] >> 20] for name, o in outcomes
-        ]
-        _table(f"a serial cycle at d = {dim:,} | cold s | warm s | peak MiB", rows)
+def _whole_commands(options: argparse.Namespace) -> None:
+    # Not resolved, since a link is what makes a Python that of its environment.
+    dapper = options.dapper_python and str(Path(options.dapper_python).absolute())
+    with tempfile.TemporaryDirectory() as folder:
+        other = options.against and commands.check_out(options.against, Path(folder))
+        rivals = other, dapper, options.dart and options.dart.absolute()
+        _table(commands.HEADER, commands.rows(*rivals, options.turns, options.quick))
 
 
 def _table(header: str, rows: Iterable[list[Any]]) -> None:

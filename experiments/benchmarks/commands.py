@@ -1,7 +1,6 @@
-"""Whole commands, start to exit, in turns beside the first release, DAPPER or another of ours."""
+"""Whole commands, start to exit, in turns with DAPPER, another of ours or another commit."""
 
 import compileall
-import json
 import os
 import re
 import shlex
@@ -14,9 +13,9 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-RELEASE = "712925c"
 HEADER = (
-    "command | beside | again s | beside s | ratio | first s | beside s | ratio | RMSE | beside"
+    "command | seconds | first run, s | RMSE | compared with | its seconds | its first run, s "
+    "| its RMSE | speed-up"
 )
 _ROOT = Path(__file__).parents[2]
 _SWEEP = "-m experiment=nl96_small 'seed=range(20)'"
@@ -32,10 +31,6 @@ class Saturation(torch.nn.Module):
     def forward(self, x):
         return 1.5 * x * torch.rsqrt(2 + x.square())
 """
-_ONE_CYCLE = (
-    "import json; from experiments.benchmarks.scaling import cycles; "
-    "print(json.dumps(cycles('serial', [{dim}])[0]))"
-)
 
 
 class Side(NamedTuple):
@@ -65,19 +60,18 @@ def ours(arguments: str, name: str = "") -> Side:
     return Side(name, [sys.executable, "-m", "ensf_lr", *shlex.split(arguments), *figure])
 
 
-def check_out_release(folder: Path) -> Path:
+def check_out(commit: str, folder: Path) -> Path:
     subprocess.run(["git", "clone", "-q", "--no-checkout", _ROOT, folder], check=True)
-    subprocess.run(["git", "-C", folder, "checkout", "-q", RELEASE], check=True)
+    subprocess.run(["git", "-C", folder, "checkout", "-q", commit], check=True)
     for checkout in (folder, _ROOT):  # as an installation would
         compileall.compile_dir(checkout / "ensf_lr", quiet=1)
     return folder
 
 
 def rows(
-    release: Path, dapper: str | None, dart: Path | None, turns: int, quick: bool
+    other: Path | None, dapper: str | None, dart: Path | None, turns: int, quick: bool
 ) -> Iterator[list[Any]]:
-    def released(arguments: str) -> Side:
-        return ours(arguments, "the release")._replace(checkout=release)
+    """Yield the rows under `HEADER`. `other` is a checkout in which to run each command too."""
 
     def in_dapper(method: str) -> list[Side]:
         script = str(Path(__file__).with_name("dapper_run.py"))
@@ -85,10 +79,10 @@ def rows(
 
     own = "observation.operator._target_=own.Saturation"
     cases = [
-        (_SWEEP, [released(_SWEEP)]),
-        ("experiment=nl96", [released("experiment=nl96")]),
-        (_SERIAL, [released(_SERIAL), *in_dapper("serial")]),
-        (_LARGE, [released(_LARGE)]),
+        (_SWEEP, []),
+        ("experiment=nl96", []),
+        (_SERIAL, in_dapper("serial")),
+        (_LARGE, []),
         ("experiment=sakov2008 filter=letkf", in_dapper("letkf")),
         ("experiment=sakov2008 filter=enkf", in_dapper("enkf")),
         (f"{_SWEEP} {own}", [ours(_SWEEP, "built-in arctan")]),
@@ -100,20 +94,14 @@ def rows(
         imports = [sys.executable, "-c", "import torch, xarray, netCDF4, hydra"]
         cases.append((f"experiment=dart_l96 {files}", [Side("imports alone", imports)]))
     for arguments, others in cases[:1] if quick else cases:
-        if others:
-            mine, *theirs = _race([ours(arguments), *others], turns)
-            label = f"`{arguments.replace(f'{dart}/', '')}`"
-            yield from (_row(label, o.name, mine, t) for o, t in zip(others, theirs, strict=True))
-
-
-def one_large_cycle(release: Path, dim: int) -> list[dict[str, float]]:
-    """Return what `scaling` measures of a serial cycle, here and in the release."""
-    outcomes = []
-    for checkout in (_ROOT, release):
-        side = Side("", [sys.executable, "-c", _ONE_CYCLE.format(dim=dim)], checkout)
-        with tempfile.TemporaryDirectory() as home:
-            outcomes.append(json.loads(side.run(Path(home))[1].splitlines()[-1]))
-    return outcomes
+        if other is not None:
+            others = [*others, ours(arguments, "the other commit")._replace(checkout=other)]
+        mine, *theirs = map(_figures, _race([ours(arguments), *others], turns))
+        start = [f"`{arguments.replace(f'{dart}/', '')}`", *mine]
+        for side, figures in zip(others, theirs, strict=True):
+            yield [*start, side.name, *figures, f"{float(figures[0]) / float(mine[0]):.2f}×"]
+        if not others:
+            yield [*start, *[""] * 5]
 
 
 def _race(sides: list[Side], turns: int) -> list[list[tuple[float, str]]]:
@@ -124,12 +112,9 @@ def _race(sides: list[Side], turns: int) -> list[list[tuple[float, str]]]:
     return [list(column) for column in zip(*runs, strict=True)]
 
 
-def _row(label: str, beside: str, *sides: list[tuple[float, str]]) -> list[Any]:
-    cells = []
-    for part in (slice(1, None), slice(1)):
-        mine, theirs = (median(seconds for seconds, _ in runs[part]) for runs in sides)
-        cells += [f"{mine:.1f}", f"{theirs:.1f}", f"{theirs / mine:.2f}×"]
-    return [label, beside, *cells, *(_rmse(runs[-1][1]) for runs in sides)]
+def _figures(runs: list[tuple[float, str]]) -> list[str]:
+    warm = median(seconds for seconds, _ in runs[1:])
+    return [f"{warm:.2f}", f"{runs[0][0]:.2f}", _rmse(runs[-1][1])]
 
 
 def _rmse(output: str) -> str:

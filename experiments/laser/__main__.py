@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import ensf_lr as da
 from ensf_lr.plotting.style import filter_name
-from experiments.laser.tune import FIXED
 from experiments.sweeps import output_folder, parser_for, publish, quoted, sweep
+from experiments.tuning.study import STUDIES
 
 _LAGS = 25
 
@@ -26,10 +26,17 @@ def baselines(intensity: np.ndarray) -> dict[str, float]:
 def main() -> None:
     parser = parser_for("laser", __doc__)
     parser.add_argument("file", type=Path)
+    parser.add_argument("--halve", type=Path, help="only write the record to tune on, as .npy")
     options = parser.parse_args()
+    record = da.read_observations(options.file)
+    if options.halve:
+        # Twice over, so that a setting must stay stable for as long as the whole record lasts.
+        half = np.vstack([record.values[: len(record.times) // 2]] * 2)
+        np.save(options.halve, np.column_stack([record.times[: len(half)], half]))
+        return
     folder, rows = output_folder(options, "laser"), []
-    simple = baselines(da.read_observations(options.file).values[:, 0])
-    for option in FIXED:
+    simple = baselines(record.values[:, 0])
+    for option in STUDIES["laser"].filters:
         choice = f"filter={option}", f"data.observations='{options.file}'", "compile=true"
         (setting,) = sweep(
             folder / option, range(2 if options.quick else 10), "experiment=laser", *choice

@@ -80,7 +80,7 @@ studies:
   sqg_square: *sqg
   sqg_noisy: *sqg
 
-  # Needs the record: --set data.observations=FILE, written by python -m experiments.laser --halve.
+  # Needs the record: --set data.observations=FILE, written by python -m experiments.laser --halve FILE.
   laser:
     preset: true
     overrides: score.last_fraction=0.45

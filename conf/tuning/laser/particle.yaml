@@ -1,5 +1,5 @@
 # @package _global_
-# Written by python -m experiments.laser.tune
+# Chosen on the first half of the record, with seeds from 100 on.
 dynamics:
   noise_std:
   - 0.031

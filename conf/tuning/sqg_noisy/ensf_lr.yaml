@@ -1,5 +1,5 @@
 # @package _global_
-# Written by python -m experiments.sqg.tune
+# Chosen on seeds from 100 on.
 filter:
   eps_beta: 0.3
   center: true

@@ -1,5 +1,5 @@
 # @package _global_
-# Written by python -m experiments.sqg.tune
+# Chosen on seeds from 100 on.
 localization:
   half_width:
     horizontal: 1600

@@ -1,1 +1,0 @@
-"""Every filter, tuned, on the same problems: `python -m experiments.comparison`."""
