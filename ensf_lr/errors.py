@@ -20,11 +20,14 @@ class InputError(ValueError):
 
 
 class OperatorError(InputError):
-    """The operator is undefined for some member, at an observation that is present."""
+    """The operator is undefined for some member, at an observation that is present.
+
+    A run keeps its cycles so far.
+    """
 
 
 class DivergenceError(ArithmeticError):
-    """The ensemble has left the range of floating-point numbers."""
+    """The ensemble has left the range of floating-point numbers, in one analysis or `step`."""
 
 
 class CompilationWarning(UserWarning):
@@ -32,11 +35,17 @@ class CompilationWarning(UserWarning):
 
 
 class LostTruthWarning(UserWarning):
-    """The innovations are far larger than the ensemble and the observation noise explain."""
+    """The innovations are far larger than the ensemble and the observation noise explain.
+
+    That is, over ten cycles their median square is more than six times its expected size.
+    """
 
 
 class DivergenceWarning(UserWarning):
-    """A run stopped early because it diverged."""
+    """A run stopped early, and returned its series so far.
+
+    Its status is "diverged", or "failed" if the operator failed.
+    """
 
 
 class InputNote(UserWarning):

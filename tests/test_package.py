@@ -51,7 +51,7 @@ def test_imports_point_one_way():
 @pytest.mark.parametrize("name", ensf_lr.__all__)
 def test_a_public_name_is_documented(name):
     assert getattr(ensf_lr, name).__doc__
-    assert f"`{name}" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert f"::: ensf_lr.{name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 
 def test_the_wheel_is_complete_and_runs_from_any_folder(tmp_path):

@@ -25,6 +25,7 @@ class Hybrid(Wrapper):
     The filter analyses them together, about the forecast's mean. The result has the mean of all,
     and the anomalies of the forecast's members over a. With β = 1 every member gets the increment
     of the mean, and a single state may be given: that is ensemble optimal interpolation.
+    See https://doi.org/10.1175/1520-0493(2000)128%3C2905:AHEKFV%3E2.0.CO;2.
 
     Args:
         filter: One that moves each member, and so neither rotates nor resamples them.

@@ -11,7 +11,11 @@ _SEARCHES, _CANDIDATES = 6, 8
 
 
 class ParticleFilter(Filter):
-    """Weight by the likelihood, resample systematically, then jitter (Musso et al., 2001).
+    """The regularised bootstrap particle filter (Musso et al., 2001).
+
+    Members are weighted by w_i ∝ p(y | x_i) and resampled systematically. Each then gets a jitter
+    from N(0, h² P_w), where P_w is the weighted covariance and h = (4 / (N (d + 2)))^(1 / (d + 4)).
+    See https://doi.org/10.1007/978-1-4757-3437-9_12.
 
     Args:
         bandwidth: The jitter, in multiples of Silverman's rule applied to the weighted
@@ -28,12 +32,14 @@ class ParticleFilter(Filter):
         ensemble, generator = problem.ensemble, problem.generator
         members, dim = problem.forecast.shape
         log_weights = problem.likelihood.log_prob(problem.predicted.double())
+
         offset = log_weights.new_empty(()).uniform_(generator=generator)
         comb = (torch.arange(members, device=ensemble.device) + offset.expand(members)) / members
         chosen = torch.searchsorted(log_weights.softmax(0).cumsum(0), comb).clamp(max=members - 1)
         resampled = ensemble[chosen]
         if not self.bandwidth:
             return resampled
+
         # A covariance from one or two heavy particles is zero, and the filter would never recover.
         weights = _tempered(log_weights, min(dim + 1, (members + 1) / 2))
         anomalies = ensemble - weights @ ensemble.double()

@@ -85,7 +85,7 @@ class Study:
     def run(
         self, option: str, setting: Setting, seed: int, rival: Sequence[float] = ()
     ) -> tuple[float, list[float]]:
-        """Return the objective, infinite if the run diverged, and with `patience` each cycle's RMSE.
+        """Return the objective, infinite on divergence, and with `patience` each cycle's RMSE.
 
         Args:
             rival: Those RMSEs for the best setting. A run that is given up scores its recent ones.

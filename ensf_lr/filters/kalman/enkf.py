@@ -11,12 +11,17 @@ from ensf_lr.runtime.randomness import normal_like
 
 
 class EnKF(Filter):
-    """The EnKF with perturbed observations y_i ~ N(y, R) (Burgers et al., 1998). Y = H(X).
+    """The ensemble Kalman filter with perturbed observations (Burgers et al., 1998).
+
+    Member i predicts Y_i = H(x_i), draws its own observation y_i ~ N(y, R), and moves by
+
+        Δx_i = Σ_xy (Σ_yy + R)⁻¹ (y_i − Y_i)
+
+    See https://doi.org/10.1175/1520-0493(1998)126%3C1719:ASITEK%3E2.0.CO;2.
 
     Args:
-        two_step: If False, Δx_i = Σ_xy (Σ_yy + R)⁻¹ (y_i − Y_i). If True, first
-            ΔY_i = Σ_yy (Σ_yy + R)⁻¹ (y_i − Y_i), then Δx_i = Σ_xy Σ_yy⁺ ΔY_i, which is the same
-            up to rounding.
+        two_step: First find ΔY_i = Σ_yy (Σ_yy + R)⁻¹ (y_i − Y_i), and then regress,
+            Δx_i = Σ_xy Σ_yy⁺ ΔY_i. That is the same up to rounding.
         center_perturbations: Subtract the perturbations' mean.
         localization: Tapers Σ_xy and Σ_yy. A large state is solved in tiles, each from the
             observations that reach it.

@@ -22,7 +22,7 @@ class ETKF(Filter):
         rotate: Follow each analysis with a random rotation that keeps mean and covariance.
     """
 
-    two_step = True
+    tileable = True
     differentiable = True
     gaussian_only = True
     smoothable = True

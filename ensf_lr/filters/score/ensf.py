@@ -18,14 +18,20 @@ from ensf_lr.runtime import checks
 # The SDE starts at 0, which leaves a bias of up to 0.8% of the forecast's mean. From here on, that
 # is more than the sampler's own noise.
 _FAR_FROM_ZERO = 30.0
-_LOOK_EVERY = 16  # analyses on a GPU, which must be waited for
+_LOOK_EVERY = 16  # Looking for that bias makes a GPU wait, so there it is done this seldom.
 
 
 class EnSF(Filter):
-    """The Ensemble Score Filter (Bao, Zhang and Zhang, 2024), as set up by Xiong et al. (2026).
+    """The Ensemble Score Filter, which samples the observed components by a reverse-time SDE.
 
-    A reverse-time SDE, driven by each member's prior score and the likelihood score, samples the
-    observed components. The others stay as they are.
+    Each member starts from noise z at pseudo-time τ = 1, and steps to τ = 0:
+
+        s_p = −(z − α x) / β²                       the prior's score, about its own forecast x
+        s_l = clip((1 − τ) ∇ log p(y | z))          the likelihood's score, from autograd
+        z ← z − Δ (f z − g² (s_p + s_l)) + √Δ g ξ   with f = α′/α and g² = (β²)′ − 2 f β²
+
+    The other components stay as they are. The filter is due to Bao, Zhang and Zhang (2024),
+    https://arxiv.org/abs/2309.00983, and is set up as by Xiong et al. (2026).
 
     Args:
         steps: The number of pseudo-time steps.
@@ -55,16 +61,16 @@ class EnSF(Filter):
         self.sde = ReverseSDE(steps, eps_alpha, eps_beta, score_clip, increments)
         self.center = checks.flag("center", center)
         self._reaches = ReachCache(stated=False)
-        self._apart: Localization | None = None
-        self._kept: tuple[Any, Inputs] | None = None
+        self._no_neighbours: Localization | None = None
+        self._cached_inputs: tuple[Any, Inputs] | None = None
         self._warned, self._analyses = False, 0
 
     def reach(self, problem: Problem) -> Reach | None:
-        """An observation reaches the components that it reads, and no others."""
+        """Return a reach in which an observation acts only on the components that it reads."""
         dim = problem.forecast.shape[1]
-        if self._apart is None or len(self._apart.coordinates) != dim:
-            self._apart = Localization(Coordinates(range(dim)), 0.5, "boxcar")
-        return self._reaches.get(self._apart, problem.observe, problem.forecast)
+        if self._no_neighbours is None or len(self._no_neighbours.coordinates) != dim:
+            self._no_neighbours = Localization(Coordinates(range(dim)), 0.5, "boxcar")
+        return self._reaches.get(self._no_neighbours, problem.observe, problem.forecast)
 
     def analyse(self, problem: Problem) -> Tensor:
         ensemble, likelihood, shard = problem.ensemble, problem.likelihood, problem.shard
@@ -91,10 +97,10 @@ class EnSF(Filter):
             own = torch.from_numpy(marks).to(ensemble.device, torch.uint8)
             marks = problem.shard.max(own).bool().cpu().numpy()
         key = footprint, marks.tobytes(), ensemble.device
-        if self._kept is None or self._kept[0] != key:
+        if self._cached_inputs is None or self._cached_inputs[0] != key:
             with torch.inference_mode(False):
-                self._kept = key, distinct_inputs(problem.observe.components(ensemble), marks)
-        return self._kept[1]
+                self._cached_inputs = key, distinct_inputs(problem.observe.components(ensemble), marks)
+        return self._cached_inputs[1]
 
     def _warn_of_bias(self, prior: Tensor, inputs: Inputs) -> None:
         self._analyses += 1

@@ -18,7 +18,11 @@ from ensf_lr.filters.score.inputs import Inputs
 class EnSFLR(EnSF):
     """EnSF-LR (Xiong et al., 2026): EnSF for the observed components, regression for the rest.
 
-    The second step is Δx_u = P_uo P_oo⁻¹ Δx_o, with the covariances of the forecast.
+    `EnSF` gives each member's increment Δx_o of the observed components. The others get
+
+        Δx_u = P_uo P_oo⁻¹ Δx_o
+
+    with the covariances of the forecast. See https://github.com/ZixiangXiong/EnSF-LR.
 
     Args:
         localization: Tapers both covariances. The published method has none. A large state is
