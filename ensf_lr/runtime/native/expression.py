@@ -76,7 +76,7 @@ def trace(function: Callable[[Tensor], Any], inputs: int, like: Tensor) -> Expre
     key = expression.code, tuple(tracer.calls), like.dtype
     # The tests compare the packaged operators, which spares each run a compilation.
     if key not in _verdicts and not is_ours:
-        if (library := _evaluator.load(x, expression.code + EVALUATE)) is None:
+        if (library := _evaluator.load(x.new_empty(0, device="cpu"), expression.code + EVALUATE)) is None:
             return expression
         _verdicts[key] = _agreement(function, expression, library, x)
     values_agree, slopes_agree = _verdicts.get(key, (True, True))
@@ -101,11 +101,12 @@ def _agreement(
     with torch.inference_mode(False), torch.enable_grad():
         inputs = like.shape[1]
         rows = max(3, min(len(_PROBES), _PROBED_ELEMENTS // inputs))
-        spread = like.new_tensor(_PROBES).repeat(rows * inputs // len(_PROBES) + 1)
+        probes = torch.tensor(_PROBES, dtype=like.dtype, device="cpu")
+        spread = probes.repeat(rows * inputs // len(_PROBES) + 1)
         kinks = expression.table(like.dtype)[:rows].nan_to_num(0, 0, 0).expand(-1, inputs)
         x = torch.cat([spread[: rows * inputs].view(inputs, rows).T, kinks]).contiguous()
         values, slopes = evaluate(library, expression, x)
-        tolerance = torch.finfo(x.dtype).eps ** 0.5
+        x, tolerance = x.to(like.device), torch.finfo(x.dtype).eps ** 0.5
 
         def agree(found: Tensor, right: Tensor) -> bool:
             return torch.allclose(found, right.to(found), tolerance, tolerance**1.5, equal_nan=True)
