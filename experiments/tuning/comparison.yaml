@@ -15,21 +15,21 @@ nl96:
   serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 100, inflation.factor: 1.0, filter.rotate: false}
   serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 100, inflation.factor: 1.0, filter.rotate: true, filter.shrinkage: 0}
 nl96_small:
-  ensf_lr: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 8, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.06}
-  etkf: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.02, filter.rotate: false}
-  letkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 3, inflation.factor: 1.15, filter.rotate: false}
-  particle: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.0, filter.bandwidth: 0.25}
-  serial_bare: {smoother.rounds: 1, inflation.adaptive: true, localization.half_width: 6, inflation.factor: 1.06, filter.rotate: false}
-  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 100, inflation.factor: 1.02, filter.shrinkage: 8, filter.rotate: false}
+  ensf_lr: {inflation.observation_error: 1.0, smoother.rounds: 1, inflation.adaptive: true, inflation.factor: 1.0, localization.half_width: 8.0}
+  enkf: {inflation.observation_error: 5.64, smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.09, localization.half_width: 4.0}
+  etkf: {inflation.observation_error: 46.3, smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.04, filter.rotate: false}
+  letkf: {inflation.observation_error: 3.14, smoother.rounds: 1, inflation.adaptive: true, inflation.factor: 1.04, localization.half_width: 3.0, filter.rotate: false}
+  particle: {inflation.observation_error: 1.81, smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.12, filter.bandwidth: 0.41}
+  serial_bare: {inflation.observation_error: 1.0, smoother.rounds: 1, inflation.adaptive: true, inflation.factor: 1.08, localization.half_width: 6.0, filter.rotate: false}
+  serial_ensf_lr: {inflation.observation_error: 2.15, smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.02, localization.half_width: 100.0, filter.rotate: false, filter.shrinkage: 8.0}
 l96:
-  ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.0}
-  enkf: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 6, inflation.factor: 1.06}
-  etkf: {smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.02, filter.rotate: true}
-  letkf: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 4, inflation.factor: 1.15, filter.rotate: true}
-  particle: {smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, filter.bandwidth: 1}
-  serial_bare: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 8, inflation.factor: 1.15, filter.rotate: false}
-  serial_ensf_lr: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 14, inflation.factor: 1.06, filter.rotate: true, filter.shrinkage: 0}
+  ensf_lr: {inflation.observation_error: 1.0, smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, localization.half_width: 6.0}
+  enkf: {inflation.observation_error: 1.0, smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.06, localization.half_width: 6.0}
+  etkf: {inflation.observation_error: 1.0, smoother.rounds: 3, inflation.adaptive: true, inflation.factor: 1.02, filter.rotate: true}
+  letkf: {inflation.observation_error: 1.0, smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.17, localization.half_width: 4.0, filter.rotate: true}
+  particle: {inflation.observation_error: 78.4, smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.08, filter.bandwidth: 0.476}
+  serial_bare: {inflation.observation_error: 1.0, smoother.rounds: 1, inflation.adaptive: false, inflation.factor: 1.11, localization.half_width: 8.0, filter.rotate: false}
+  serial_ensf_lr: {inflation.observation_error: 1.24, smoother.rounds: 3, inflation.adaptive: false, inflation.factor: 1.0, localization.half_width: 45.3, filter.rotate: true, filter.shrinkage: 10.0}
 sakov2008:
   ensf_lr: {smoother.rounds: 1, inflation.adaptive: false, localization.half_width: 4, inflation.factor: 1.0}
   enkf: {smoother.rounds: 3, inflation.adaptive: false, localization.half_width: 8, inflation.factor: 1.02}

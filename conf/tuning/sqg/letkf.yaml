@@ -1,11 +1,11 @@
 # @package _global_
-# Chosen on seeds from 100 on.
+# Written by python -m experiments.sqg.tune
 localization:
   half_width:
     horizontal: 1500
-    level: 12
+    level: 20
 inflation:
-  relaxation: 0.7
+  relaxation: 0.6
   observation_error: 60
 filter:
   rotate: false
