@@ -53,7 +53,7 @@ def test_the_learned_model_beats_having_none(capsys, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """Each Python block runs alone. One that starts with `# name.ext` is a file for later blocks."""
+    """Each Python block runs alone. One that starts with `# name.ext` is a file for later ones."""
     text = page.read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):

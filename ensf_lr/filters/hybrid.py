@@ -61,9 +61,7 @@ class Hybrid(Wrapper):
         if not single:
             return super().forward(ensemble, y, observe, generator, shard=shard)
         if self.weight < 1:
-            raise InputError(
-                f"weight must be 1 for a single state, not {self.weight}"
-            )
+            raise InputError(f"weight must be 1 for a single state, not {self.weight}")
         return super().forward(ensemble.expand(2, -1), y, observe, generator)[0].view_as(ensemble)
 
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:

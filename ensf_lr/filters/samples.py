@@ -29,14 +29,13 @@ class Samples(nn.Module):
     def __init__(self, name: str, values: Any) -> None:
         super().__init__()
         on_disk = hasattr(values, "shape") and not hasattr(values, "__array__")
-        self.name, self._on_disk = name, values if on_disk else None
+        self.name = name
+        self._on_disk: Any = values if on_disk else None
         held = None if on_disk else checks.tensor(name, values).detach().clone()
         self.register_buffer("values", held, persistent=False)
         shape = tuple((values if held is None else held).shape)
         if len(shape) != 2 or shape[0] < 2:
-            raise InputError(
-                f"{name} must be (samples, state) with 2 or more, got {shape}"
-            )
+            raise InputError(f"{name} must be (samples, state) with 2 or more, got {shape}")
         if held is not None and not checks.all_finite(held):
             raise InputError(f"{name} must be finite")
         self.count, self.size = shape

@@ -99,7 +99,10 @@ class EnSF(Filter):
         key = footprint, marks.tobytes(), ensemble.device
         if self._cached_inputs is None or self._cached_inputs[0] != key:
             with torch.inference_mode(False):
-                self._cached_inputs = key, distinct_inputs(problem.observe.components(ensemble), marks)
+                self._cached_inputs = (
+                    key,
+                    distinct_inputs(problem.observe.components(ensemble), marks),
+                )
         return self._cached_inputs[1]
 
     def _warn_of_bias(self, prior: Tensor, inputs: Inputs) -> None:

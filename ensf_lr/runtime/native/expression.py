@@ -76,7 +76,9 @@ def trace(function: Callable[[Tensor], Any], inputs: int, like: Tensor) -> Expre
     key = expression.code, tuple(tracer.calls), like.dtype
     # The tests compare the packaged operators, which spares each run a compilation.
     if key not in _verdicts and not is_ours:
-        if (library := _evaluator.load(x.new_empty(0, device="cpu"), expression.code + EVALUATE)) is None:
+        if (
+            library := _evaluator.load(x.new_empty(0, device="cpu"), expression.code + EVALUATE)
+        ) is None:
             return expression
         _verdicts[key] = _agreement(function, expression, library, x)
     values_agree, slopes_agree = _verdicts.get(key, (True, True))
