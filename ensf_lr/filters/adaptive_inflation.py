@@ -40,7 +40,7 @@ def adapted(factors: Tensor | None, problem: Problem, tile: Tile, reach: Reach |
     small = pairs <= _FEW_PAIRS and pairs * len(forecast) <= _FEW_PRODUCTS and shard.ranks == 1
     if small and (library := _kernel.load(forecast)) is not None:
         return _natively(library, factors, problem, forecast.contiguous(), reach)
-    residuals = likelihood.residual(problem.predicted.double())
+    residuals = likelihood.residual(problem.predicted.double(), shard)
     innovation = shard.mean(residuals)
     anomalies = residuals - innovation
     squares = shard.sum(anomalies.square().sum(0))

@@ -47,22 +47,14 @@ class Hybrid(Wrapper):
         if 0 < self.weight < 1:
             require_own_members(filter, "Hybrid", also_sampling=True)
 
-    def forward(
-        self,
-        ensemble: Tensor,
-        y: Any,
-        observe: ObservationModel,
-        generator: torch.Generator | None = None,
-        *,
-        shard: Shard = WHOLE,
-    ) -> Tensor:
+    def __call__(self, ensemble: Tensor, *arguments: Any, **options: Any) -> Tensor:
         """Return the analysis of `(members, state)`, or at a weight of 1 also of `(state,)`."""
-        single = checks.state("ensemble", ensemble).shape[:-1] in ((), (1,)) and shard.ranks == 1
-        if not single:
-            return super().forward(ensemble, y, observe, generator, shard=shard)
+        single = checks.state("ensemble", ensemble).shape[:-1] in ((), (1,))
+        if not single or options.get("shard", WHOLE).ranks > 1:
+            return super().__call__(ensemble, *arguments, **options)
         if self.weight < 1:
             raise InputError(f"weight must be 1 for a single state, not {self.weight}")
-        return super().forward(ensemble.expand(2, -1), y, observe, generator)[0].view_as(ensemble)
+        return super().__call__(ensemble.expand(2, -1), *arguments, **options)[0].view_as(ensemble)
 
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
         super().check(ensemble, observe, shard)

@@ -60,7 +60,7 @@ class EnKF(Filter):
         # In whitened units R = I, and a missing observation is a column of zeros.
         likelihood, shard = problem.likelihood, problem.shard
         predicted = problem.predicted.double()
-        residuals = likelihood.whiten(likelihood.residual(predicted))
+        residuals = likelihood.whiten(likelihood.residual(predicted, shard))
         anomalies = shard.mean(residuals) - residuals
         innovations = residuals + perturbations
         if not self.two_step:

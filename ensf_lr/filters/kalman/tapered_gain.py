@@ -57,7 +57,7 @@ def _overlaps(regression: LocalRegression) -> Tensor:
 
 def _increments(problem: Problem, stage: Stage, perturbations: Tensor, two_step: bool) -> Tensor:
     likelihood, predicted = problem.likelihood, problem.predicted.double()
-    residuals, whitener = likelihood.residual(predicted), likelihood.whitener
+    residuals, whitener = likelihood.residual(predicted, problem.shard), likelihood.whitener
     innovations = likelihood.whiten(residuals) + perturbations
     # The taper acts on observations where they lie, so a whitening that mixes them comes after it.
     mixes = whitener.ndim == 2

@@ -108,7 +108,7 @@ class ReverseSDE(nn.Module):
         shield: bool,
     ) -> Tensor:
         z = _standardised_draws(prior, generator, shard.count(prior))
-        compiled = _compiled_block.pays(self.steps * _OPERATIONS_PER_STEP, prior.numel())
+        compiled = _compiled_block.pays(self.steps * _OPERATIONS_PER_STEP, prior)
         analysis = torch.empty_like(z) if torch.is_grad_enabled() else z
         for part in memory.pieces(len(prior), prior.shape[1], prior.device):
             arguments = z[part], prior[part], likelihood, generator
