@@ -14,7 +14,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from ensf_lr.runtime.compiler import current_mode, report_failure
@@ -82,10 +81,6 @@ class Library:
 
         setattr(self, name, checked)
         return checked
-
-    def call(self, name: str, *arguments: Any) -> None:
-        """Pass contiguous arrays as pointers, None as null, int as int64_t and float as double."""
-        getattr(self._compiled, name)(*map(_as_c, arguments))
 
 
 def _address(name: str, dtype: str | None, array: Any) -> ctypes.c_void_p | None:
@@ -187,15 +182,3 @@ def _keep(built: Path, folder: Path, key: str) -> Path:
     with tempfile.NamedTemporaryFile(dir=folder, suffix=".draft", delete=False) as draft:
         draft.write(content)
     return Path(draft.name).replace(folder / f"{key}-{digest(content)}.so")
-
-
-def _as_c(value: Any) -> Any:
-    if value is None:
-        return None
-    if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous
-        return ctypes.c_void_p(value.__array_interface__["data"][0])
-    if isinstance(value, torch.Tensor):
-        assert value.is_cpu and value.is_contiguous()
-        return ctypes.c_void_p(value.data_ptr())
-    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
