@@ -52,8 +52,9 @@ studies:
     space: &few_members
       <<: *local
       inflation.observation_error: {low: 1, high: 10, log: true}
-  iensf_arctan: {<<: *published, seeds: 3}
-  iensf_linear: {<<: *published, seeds: 3}
+  # The filters are local, so a shorter ring has the same best setting.
+  iensf_arctan: &shorter {<<: *published, overrides: dynamics.dim=240, seeds: 4}
+  iensf_linear: *shorter
   enff_ks:
     <<: *published
     overrides: twin.cycles=250 score.last=150
