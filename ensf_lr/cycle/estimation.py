@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.dynamics.base import Dynamics, time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.footprint import components_read
@@ -105,6 +105,7 @@ class AugmentedModel(Dynamics):
         super().__init__(dt=model.dt, dim=dim + len(own) + len(others))
         self.model = _with_tensor_attributes(model, own)
         self.model_dim = dim
+        self._state_size = dim // time_levels(model)
         self.own, self.others = tuple(own), others
         self.names = (*own, *(f"operator.{name}" if name in own else name for name in others))
         self.unknowns = (*own.values(), *others.values())
@@ -123,10 +124,10 @@ class AugmentedModel(Dynamics):
         """Return a network of the model's own state as one of the whole state."""
         if isinstance(observe.operator, AugmentedOperator):
             return observe
-        state = ensemble[:, : self.model_dim]
+        state = ensemble[:, : self._state_size]
         components = observe.components(state)
         if not self.others:
-            return observe.for_state(self.model_dim)
+            return observe.for_state(self._state_size)
         first = self.model_dim + len(self.own)
         indices, extra = components.tolist(), list(range(first, first + len(self.others)))
         reads = [[*read, *extra] for read in components_read(observe.footprint(state), indices)]
@@ -149,7 +150,8 @@ class AugmentedModel(Dynamics):
         return steady
 
     def decode(self, columns: Tensor) -> Tensor:
-        """Return the values of the unknowns, given the last columns of the state."""
+        """Return the values of the unknowns, given columns that end in them."""
+        columns = columns[..., -len(self.unknowns) :]
         pairs = zip(self.unknowns, columns.split(1, -1), strict=True)
         return torch.cat([guess.decode(column) for guess, column in pairs], -1)
 
@@ -171,6 +173,28 @@ class AugmentedModel(Dynamics):
 
     def _constants(self, columns: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.own, self.decode(columns).split(1, -1), strict=False))
+
+
+def state_size(model: nn.Module, columns: int) -> int:
+    """Return how many of an ensemble's columns are the state that is observed and recorded.
+
+    They come first. After them come any older time levels, and then any unknowns.
+    """
+    if isinstance(model, AugmentedModel):
+        return model._state_size
+    return columns // time_levels(model)
+
+
+def on_all_columns(
+    observe: ObservationModel, model: nn.Module, ensemble: Tensor
+) -> ObservationModel:
+    """Return observations of the state as observations of the ensemble, which may be wider."""
+    if isinstance(model, AugmentedModel):
+        return model.extend(observe, ensemble)
+    if (size := state_size(model, ensemble.shape[1])) == ensemble.shape[1]:
+        return observe
+    observe.components(ensemble[:, :size])
+    return observe.for_state(size)
 
 
 class AugmentedOperator(nn.Module):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ensf_lr.cycle import notes, validation
-from ensf_lr.cycle.estimation import AugmentedModel
+from ensf_lr.cycle.estimation import AugmentedModel, on_all_columns, state_size
 from ensf_lr.cycle.history import History
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements, checked_truth
 from ensf_lr.cycle.result import Result, join_blocks
@@ -73,6 +73,8 @@ class Assimilation:
     ) -> None:
         validation.check_setting(model, observe, filter, ensemble, shard, differentiable)
         check_smoother(smoother, filter)
+        if observe is not None and not isinstance(model, AugmentedModel):
+            observe = on_all_columns(observe, model, ensemble)
         self.model, self.observe, self.filter, self.shard = model, observe, filter, shard
         self.smoother, self.differentiable = smoother, differentiable
         self.compile = current_mode() if compile is None else check_mode(compile)
@@ -90,9 +92,10 @@ class Assimilation:
 
         augmented = model if isinstance(model, AugmentedModel) else None
         self.parameters = augmented.names if augmented else ()
-        self.dim = ensemble.shape[1] - len(self.parameters)
+        self.dim = state_size(model, ensemble.shape[1])
+        modelled = ensemble.shape[1] - len(self.parameters)
         options = smoother or Smoother()
-        self._stepper = Stepper(model, filter, ensemble, self.dim, options.rounds, seed, shard)
+        self._stepper = Stepper(model, filter, ensemble, modelled, options.rounds, seed, shard)
         self._trail = Trail(options.lag)
         self._history = History(Recorder(self.dim, shard, augmented and augmented.decode), sink)
         self._inflation = notes.adaptive_inflation(filter)
@@ -247,8 +250,7 @@ class Assimilation:
         elif not isinstance(observe, ObservationModel):
             raise InputError(f"observe must be an ObservationModel, got {observe!r:.60}")
         elif observe is not self.observe:
-            if isinstance(self.model, AugmentedModel):
-                observe = self.model.extend(observe, self.ensemble)
+            observe = on_all_columns(observe, self.model, self.ensemble)
             check_filter(self.filter, self.ensemble, observe, self.shard)
         return observe if measurement.std is None else observe.with_std(measurement.std)
 

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.cycle.estimation import state_size
 from ensf_lr.cycle.measurements import Measurements
-from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.dynamics.base import Dynamics, time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import check_filter
 from ensf_lr.observations.model import ObservationModel
@@ -37,6 +38,14 @@ def check_setting(
         model.check_state(ensemble)
     if observe is not None:
         observe.components(ensemble)
+    size = state_size(model, ensemble.shape[1])
+    for part in filter.modules() if time_levels(model) > 1 else ():
+        coordinates = getattr(getattr(part, "localization", None), "coordinates", None)
+        if coordinates is not None and len(coordinates) == size:
+            raise InputError(
+                "localization has the coordinates of one time level, but the analysis updates "
+                "all; give from_torch a grid or coordinates, and localize with model.coordinates"
+            )
     # Each network that comes later is checked when it does. The rest can be checked now.
     stand_in = ObservationModel(indices=[0], std=1.0) if observe is None else observe
     check_filter(filter, ensemble, stand_in, shard)

@@ -60,8 +60,8 @@ class Recorder:
     """Scores cycles a block at a time, since for a small model that costs little more than one.
 
     Args:
-        dim: The number of the model's own components. Any further columns hold parameters.
-        decode: Maps those columns to the parameters' values.
+        dim: The size of the state. Further columns hold older time levels, and then parameters.
+        decode: Maps those further columns to the parameters' values.
     """
 
     def __init__(self, dim: int, shard: Shard, decode: Callable[[Tensor], Tensor] | None) -> None:

@@ -29,6 +29,7 @@ class Dynamics(nn.Module):
     """
 
     noise_std: Tensor | None
+    _time_levels = 1
 
     def __init__(
         self,
@@ -81,13 +82,20 @@ class Dynamics(nn.Module):
         checks.state("ensemble", state)
         if state.ndim not in (1, 2):
             raise InputError(f"ensemble must have shape (members, state), got {tuple(state.shape)}")
-        if self.dim not in (None, state.shape[-1]):
+        columns, levels = state.shape[-1], self._time_levels
+        if levels > 1 and (self.dim not in (None, columns) or columns % levels):
+            size = "state" if self.dim is None else self.dim // levels
             raise InputError(
-                f"ensemble has {state.shape[-1]} components, but {type(self).__name__} has "
+                f"ensemble has {columns} components, but with history={levels} its shape must be "
+                f"(members, {levels} × {size}), with the newest time first"
+            )
+        if self.dim not in (None, columns):
+            raise InputError(
+                f"ensemble has {columns} components, but {type(self).__name__} has "
                 f"dim={self.dim}; the shape must be (members, state)"
             )
         if self.dim is None and self.noise_std is not None:
-            checks.fits("noise_std", self.noise_std, state.shape[-1], "state components")
+            checks.fits("noise_std", self.noise_std, columns // levels, "state components")
 
     def check_times(self, times: Sequence[float]) -> None:
         """Raise if the model cannot stop at each of `times`."""
@@ -103,7 +111,10 @@ class Dynamics(nn.Module):
     def _noise(self, state: Tensor, h: float, generator: torch.Generator | None) -> Tensor | None:
         if self.noise_std is None:
             return None
-        return normal_like(state, generator) * (like(self.noise_std, state) * h**0.5)
+        newest = state[:, : state.shape[1] // self._time_levels]
+        noise = normal_like(newest, generator) * (like(self.noise_std, state) * h**0.5)
+        older = state.shape[1] - newest.shape[1]
+        return nn.functional.pad(noise, (0, older)) if older else noise
 
     def _end_step(self, state: Tensor, noise: Tensor | None) -> Tensor:
         return self._constrained(state if noise is None else state + noise)
@@ -119,6 +130,11 @@ class Dynamics(nn.Module):
     def _steps_at_once(self, steps: int) -> int:
         """Return how many steps may be taken before noise or `constrain` must be applied."""
         return steps if self.noise_std is None and not self._overrides_constrain() else 1
+
+
+def time_levels(model: nn.Module) -> int:
+    """Return how many times a model's ensemble holds side by side, the newest first."""
+    return model._time_levels if isinstance(model, Dynamics) else 1
 
 
 def forecast_with(
@@ -140,13 +156,21 @@ def call_method(
     function: Callable[..., Any],
     state: Tensor,
     time: Tensor | None = None,
+    shape: tuple[int, ...] | None = None,
 ) -> Tensor:
-    """Run a user's method `name` through the boundary, and check that it returned a state."""
-    output = boundary.call(model, function, state, time)
-    if not isinstance(output, Tensor) or output.shape != state.shape:
+    """Run a user's method `name` through the boundary, and check the shape of its output.
+
+    Args:
+        shape: The right one. Default: that of `state`.
+    """
+    output, given = boundary.call(model, function, state, time), tuple(state.shape)
+    if not isinstance(output, Tensor) or output.shape != (shape or given):
+        wanted = f"the state's shape {given}"
+        if shape not in (None, given):
+            wanted = f"shape {shape} for an input of shape {given}"
         raise InputError(
-            f"the {name} of {boundary.name_of(model)} must return a tensor of the state's shape "
-            f"{tuple(state.shape)}, got {boundary.shape_of(output)}"
+            f"the {name} of {boundary.name_of(model)} must return a tensor of {wanted}, got "
+            f"{boundary.shape_of(output)}"
         )
     return output
 
