@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.cycle.estimation import state_size
+from ensf_lr.cycle.estimation import AugmentedModel, state_size
 from ensf_lr.cycle.measurements import Measurements
 from ensf_lr.dynamics.base import Dynamics, time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import check_filter
+from ensf_lr.filters.samples import allow_parts
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.randomness import keeping_global_state
@@ -39,6 +40,7 @@ def check_setting(
     if observe is not None:
         observe.components(ensemble)
     size = state_size(model, ensemble.shape[1])
+    allow_parts(filter, size, model.model_dim if isinstance(model, AugmentedModel) else size)
     for part in filter.modules() if time_levels(model) > 1 else ():
         coordinates = getattr(getattr(part, "localization", None), "coordinates", None)
         if coordinates is not None and len(coordinates) == size:

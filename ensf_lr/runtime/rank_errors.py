@@ -12,7 +12,7 @@ from ensf_lr.runtime.shard import RankLost, Shard
 
 @contextmanager
 def on_all_ranks(shard: Shard, device: torch.device) -> Iterator[None]:
-    """If the block fails on one rank, raise that error on each.
+    """If the block fails on one rank, raise that error on each, marked `on_all_ranks`.
 
     It costs one collective, and the block itself must make none.
     """
@@ -31,6 +31,7 @@ def on_all_ranks(shard: Shard, device: torch.device) -> Iterator[None]:
     messages = dict.fromkeys(str(error) for error in errors if type(error) is type(first))
     if len(messages) > 1:
         first.args = ("; ".join(messages),)
+    first.on_all_ranks = True
     raise first from failure
 
 

@@ -198,3 +198,14 @@ def test_a_run_refuses_observations_and_coordinates_that_miss_the_history():
         da.Assimilation(model, da.ObservationModel(indices=[6], std=1), da.ETKF(), members)
     with pytest.raises(da.InputError, match=r"one time level.*model\.coordinates"):
         da.Assimilation(model, None, da.LETKF(localization=ring(6, 1)), members)
+
+
+def test_samples_of_the_error_may_cover_the_newest_level_alone():
+    model, members = da.from_torch(step=Autoregression(2), history=2), correlated(8, 12)
+    errors, observe = correlated(9, 6, seed=1), da.ObservationModel(std=1.0)
+
+    def analysis(samples):
+        method = da.Inflated(da.ETKF(), additive=samples)
+        return da.Assimilation(model, observe, method, members).step(0, torch.zeros(6))
+
+    close(analysis(errors), analysis(nn.functional.pad(errors, (0, 6))))
