@@ -89,7 +89,21 @@ class DeviceGenerator(torch.Generator):
         return super().set_state(state[: len(state) // 2].clone())
 
 
+class _AnyGenerator(type):
+    """The type of a stand-in for `torch.Generator` that knows `DEVICE`."""
+
+    def __call__(cls, device="cpu"):
+        return DeviceGenerator() if torch.device(device) == DEVICE else torch._C.Generator(device)
+
+    def __instancecheck__(cls, instance):
+        return isinstance(instance, torch._C.Generator)
+
+
 class _Operations(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Skipping it would import it, which takes seconds.
+
     def __init__(self, counts):
         super().__init__()
         self.counts = counts
@@ -206,15 +220,12 @@ def _as_index(index):
 @contextlib.contextmanager
 def simulated_device():
     """Make `DEVICE` work, also as the GPU that `device=cuda` chooses, and yield its `Counts`."""
-    counts, on_cpu = Counts(), randomness._new_generator
+    counts, generator = Counts(), _AnyGenerator("Generator", (), {})
     with (
         # A subclass cannot take views in inference mode.
         mock.patch("torch.inference_mode", lambda mode=True: contextlib.nullcontext()),
-        mock.patch.object(
-            randomness,
-            "_new_generator",
-            lambda device: DeviceGenerator() if device == DEVICE else on_cpu(device),
-        ),
+        mock.patch("torch.Generator", generator),
+        mock.patch.object(randomness, "_new_generator", generator),
         mock.patch.multiple(devices, _usable_gpus=lambda: 8, _select_gpu=lambda index: DEVICE),
         _Constructors(),
         _Operations(counts),

@@ -7,7 +7,6 @@ import ensf_lr as da
 from tests.simulated_device import DEVICE, DeviceGenerator, simulated_device
 from tests.support import FILTERS, LOCALIZED, close, correlated, generator, ring, small_twin
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 ALL = FILTERS | {f"local_{k}": lambda v=v: v(ring(8, 2)) for k, v in LOCALIZED.items()}
 ALL |= {
     "ensf": lambda: da.EnSF(steps=5),
@@ -89,7 +88,7 @@ def test_tiles_and_gaps_stay_on_the_device(name):
     close(analysis, expected, 1e-8)
 
 
-@needs_cuda
+@pytest.mark.cuda
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("name", ALL)
 def test_every_filter_runs_on_cuda(name, compile):
@@ -100,7 +99,7 @@ def test_every_filter_runs_on_cuda(name, compile):
         close(result.analysis_mean, run_on("cpu", name).analysis_mean, 1e-7)
 
 
-@needs_cuda
+@pytest.mark.cuda
 @pytest.mark.parametrize("method", ["classical_rk4", "dopri5"])
 def test_a_forecast_on_cuda_matches_the_cpu(method):
     ensemble, model = correlated(9, 8), da.Lorenz96(8, method=method)

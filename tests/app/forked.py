@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import sys
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from subprocess import CompletedProcess
 
 _context = multiprocessing.get_context("forkserver")
@@ -18,8 +18,8 @@ def run_together(folder, arguments, environments):
         started = []
         for environment in environments:
             files = [held.enter_context(tempfile.NamedTemporaryFile("r")) for _ in range(2)]
-            setting = folder, arguments, {**os.environ, **environment}, [f.name for f in files]
-            process = _context.Process(target=_main, args=setting)
+            given = folder, arguments, {**os.environ, **environment}, [f.name for f in files]
+            process = _context.Process(target=_main, args=given)
             process.start()
             held.callback(process.kill)
             started.append((process, files))
@@ -33,6 +33,7 @@ def run_together(folder, arguments, environments):
 
 def _main(folder, arguments, environment, outputs):
     from ensf_lr.app.main import main
+    from tests.simulated_device import simulated_device
 
     for descriptor, name in enumerate(outputs, 1):
         os.dup2(os.open(name, os.O_WRONLY | os.O_APPEND), descriptor)
@@ -40,4 +41,5 @@ def _main(folder, arguments, environment, outputs):
     os.environ.clear()
     os.environ.update(environment)
     sys.argv = ["ensf-lr", *arguments]
-    main()
+    with simulated_device() if "SIMULATED_GPU" in environment else nullcontext():
+        main()

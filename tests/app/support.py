@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -24,6 +25,7 @@ TINY = [
     "score.after=null",
     "figure=false",
 ]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format_1"
 FORMAT_1_RUN = (
     "experiment=sakov2012",
@@ -136,6 +138,21 @@ def succeed(folder, *arguments, **options):
     done = run(folder, *arguments, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def two_ranks(folder, *arguments, second=None, command=(*TINY, "device=cpu"), **environment):
+    """Start two ranks on the loopback interface, as torchrun would."""
+    environment |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
+    ranks = [{"RANK": str(k), "LOCAL_RANK": str(k)} for k in range(2)]
+    ranks[1] |= second or {}
+    arguments = *command, "hydra.run.dir=out", *arguments
+    return run_together(folder, arguments, [LOOPBACK | environment | own for own in ranks])
 
 
 def run_here(folder, *overrides, output="out", names=None):

@@ -1,32 +1,26 @@
 """Two ranks on the loopback interface: under torchrun itself, and started as it starts them."""
 
 import signal
-import socket
 import sys
 
 import pytest
 import xarray as xr
 
 from ensf_lr.app.interruptions import JobFailed
-from tests.app.forked import run_together
-from tests.app.support import TINY, contents, metrics, run, run_here, series
+from tests.app.support import (
+    LOOPBACK,
+    TINY,
+    contents,
+    free_port,
+    metrics,
+    run,
+    run_here,
+    series,
+    two_ranks,
+)
 
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 # With 30,000 members a checkpoint falls inside a block of series, and both generators are in use.
 TROUBLED = "filter._target_=mine.Troubled", "ensemble.size=30001", "dynamics.noise_std=0.1"
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def two_ranks(folder, *arguments, second=None, **environment):
-    environment |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "WORLD_SIZE": "2"}
-    ranks = [{"RANK": "0"}, {"RANK": "1", **(second or {})}]
-    arguments = *TINY, "device=cpu", "hydra.run.dir=out", *arguments
-    return run_together(folder, arguments, [LOOPBACK | environment | own for own in ranks])
 
 
 def test_two_ranks_match_one_process_and_only_one_writes(here):

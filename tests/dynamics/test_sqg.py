@@ -117,7 +117,7 @@ def test_a_forecast_never_waits_for_the_device():
     assert da.SQG(8).to("meta")(torch.empty(2, 128, device="meta"), 0, 1).is_meta
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.cuda
 def test_a_forecast_on_cuda_matches_the_cpu():
     model, start = da.SQG(16), noise(3, 16)
     expected = model(start, 0, 12)
