@@ -1,40 +1,66 @@
 """NumPy's .npy and .npz files. Each header is checked before its data is loaded."""
 
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from ensf_lr.formats import limits, names
+from ensf_lr.errors import option
+from ensf_lr.formats import limits
+from ensf_lr.formats.cf import as_float64
 from ensf_lr.formats.dates import parse_dates
-from ensf_lr.formats.series import Rows
-from ensf_lr.formats.source import Source, option
+from ensf_lr.formats.registry import Format
+from ensf_lr.formats.series import Members, Rows
+from ensf_lr.formats.source import Options, Source, listed
+from ensf_lr.geometry import vocabulary
 
 _VALUES_AT_ONCE = 2**20
 
 
-def npy_rows(source: Source) -> Rows:
-    array = npy_matrix(source)
-    return Rows(source, times=array[:, 0], values=array[:, 1:])
+class Npy(Format):
+    name = "a bare array"
+    signatures = (b"\x93NUMPY",)
+    suffixes = (".npy",)
+
+    def rows(self, source: Source, options: Options) -> Rows:
+        array = _matrix(source)
+        return Rows(source, times=array[:, 0], values=array[:, 1:])
+
+    def members(self, source: Source, options: Options) -> Members:
+        return Members(_matrix(source), None, source)
 
 
-def npy_matrix(source: Source) -> np.ndarray:
-    with source.reading("a .npy file"), source.path.open("rb") as file:
-        array = as_float64(_load(file, "the array", source), "the array", source)
-    if array.ndim != 2 or array.size == 0:
-        raise source.error(f"the array must be 2-D and not empty, but has shape {array.shape}")
-    return array
+class Npz(Format):
+    name = "an archive of bare arrays"
+    signatures = (b"PK\x03\x04", b"PK\x05\x06")
+    suffixes = (".npz",)
+    has_variables = True
+
+    def labels(self, source: Source, options: Options) -> list[str]:
+        with _archive(source) as archive:
+            return _keys(archive)
+
+    def rows(self, source: Source, options: Options) -> Rows:
+        return _npz_rows(source, options)
+
+    def members(self, source: Source, options: Options) -> Members:
+        with _archive(source) as archive:
+            keys = _keys(archive)
+            usual = keys if len(keys) == 1 else ("ensemble", "members")
+            key = _choose(keys, options.variable, usual, source)
+            return Members(_numbers(archive, key, source), None, source)
 
 
 def npy_mapped(source: Source) -> np.ndarray | None:
     """A finite matrix of floats that loads the rows that are used, as a rank wants its members.
 
-    None for any other content, which `npy_matrix` then reads or refuses.
+    None for any other content, which `read_ensemble` then reads or refuses.
     """
     try:
-        array = np.load(source.path, mmap_mode="c")
+        array = npy.open_memmap(source.path, mode="c")
     except (OSError, ValueError, OverflowError):
         return None
     if array.dtype not in (np.float32, np.float64) or array.ndim != 2 or not array.size:
@@ -48,13 +74,14 @@ def npy_mapped(source: Source) -> np.ndarray | None:
     return array
 
 
-def npz_rows(source: Source, variable: str | None, preferred: str, dayfirst: bool | None) -> Rows:
-    with source.reading("a .npz file"), zipfile.ZipFile(source.path) as archive:
+def _npz_rows(source: Source, options: Options) -> Rows:
+    with _archive(source) as archive:
         keys = _keys(archive)
-        timed = names.time_positions(keys)
+        timed = vocabulary.time_positions(keys)
         if len(timed) != 1:
-            raise source.error(f"needs one array named 'times', but holds {names.listed(keys)}")
-        key = _choose(keys, variable, (preferred, "values", "value", "observations"), source)
+            raise source.error(f"needs one array named 'times', but holds {listed(keys)}")
+        usual = options.role, "values", "value", "observations"
+        key = _choose(keys, options.variable, usual, source)
         times = _member(archive, keys[timed[0]], source)
         values = _numbers(archive, key, source)
         std = _numbers(archive, "std", source) if "std" in keys and key != "truth" else None
@@ -75,26 +102,22 @@ def npz_rows(source: Source, variable: str | None, preferred: str, dayfirst: boo
             )
         std = _as_columns(np.broadcast_to(std, values.shape))
     if times.dtype.kind in "US":
-        times = parse_dates(times.astype(str).tolist(), dayfirst, source)
+        times = parse_dates(times.astype(str).tolist(), options.dayfirst, source)
     return Rows(source, times, _as_columns(values), std, index)
 
 
-def npz_members(source: Source, variable: str | None) -> np.ndarray:
-    with source.reading("a .npz file"), zipfile.ZipFile(source.path) as archive:
-        keys = _keys(archive)
-        usual = keys if len(keys) == 1 else ("ensemble", "members")
-        return _numbers(archive, _choose(keys, variable, usual, source), source)
+def _matrix(source: Source) -> np.ndarray:
+    with source.reading("a .npy file"), source.open() as file:
+        array = as_float64(_load(file, "the array", source), "the array", source)
+    if array.ndim != 2 or array.size == 0:
+        raise source.error(f"the array must be 2-D and not empty, but has shape {array.shape}")
+    return array
 
 
-def npz_names(source: Source) -> list[str]:
-    with source.reading("a .npz file"), zipfile.ZipFile(source.path) as archive:
-        return _keys(archive)
-
-
-def as_float64(array: np.ndarray, what: str, source: Source) -> np.ndarray:
-    if array.dtype.kind not in "iuf":
-        raise source.error(f"{what} must hold real numbers, not {array.dtype}")
-    return array.astype(np.float64, copy=False)
+@contextmanager
+def _archive(source: Source) -> Iterator[zipfile.ZipFile]:
+    with source.reading("a .npz file"), source.open() as file, zipfile.ZipFile(file) as archive:
+        yield archive
 
 
 def _as_columns(array: np.ndarray) -> np.ndarray:
@@ -112,7 +135,7 @@ def _choose(keys: list[str], variable: str | None, usual: Sequence[str], source:
             return key
     raise source.error(
         f"has no array named {' or '.join(map(repr, dict.fromkeys(wanted)))}; "
-        f"pass {option('variable')} to pick one of {names.listed(keys)}"
+        f"pass {option('data.variable')} to pick one of {listed(keys)}"
     )
 
 

@@ -1,6 +1,7 @@
 """Check, sort and merge the rows of any format into a `TimeSeries`."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,14 @@ class Rows:
     std: np.ndarray | None = None
     index: np.ndarray | None = None
     names: tuple[str, ...] | None = None
+
+
+class Members(NamedTuple):
+    """A file's `(members, state)` numbers, the labels of the components, and where the rows are."""
+
+    values: np.ndarray
+    labels: tuple[str, ...] | None
+    source: Source
 
 
 def assemble(rows: Rows, clock: Clock, may_repeat: bool) -> TimeSeries:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ensf_lr.errors import InputError
-from ensf_lr.formats.dates import parse_dates
-from ensf_lr.formats.source import Source, first, option
+from ensf_lr.errors import InputError, option
+from ensf_lr.formats.dates import compact_dates, parse_dates
+from ensf_lr.formats.source import Source, first
 
 # pandas would read "6" as nanoseconds, "1,5h" as 15 hours and "P1M" as a minute.
 _MISLEADING_DURATION = re.compile(r"^[\d\s.+-]*$|,|^[^T]*\d\s*M\b")
@@ -31,6 +31,8 @@ class Clock:
         """One float64 time a row, and the date at time 0 if the times are dates."""
         if (missing := pd.isna(times)).any():
             raise source.error("the time is missing", row=first(missing))
+        if times.dtype.kind in "iuf" and self.unit is not None:
+            times = times if (dates := compact_dates(times)) is None else dates
         if times.dtype.kind in "iuf":
             return self._from_numbers(times, source), None
         if times.dtype.kind not in "mMO":
@@ -38,7 +40,7 @@ class Clock:
         unit = self.unit_nanoseconds(source)
         if times.dtype.kind == "m":
             if self.origin is not None and not self.may_be_unused:
-                raise source.error(f"the times are durations, so drop {option('time_origin')}")
+                raise source.error(f"the times are durations, so drop {option('data.time_origin')}")
             return times / _NANOSECOND / unit, None
         elapsed = self._since_origin if times.dtype.kind == "M" else self._since_calendar_origin
         nanoseconds, origin = elapsed(times, source)
@@ -46,7 +48,7 @@ class Clock:
 
     def _from_numbers(self, times: np.ndarray, source: Source) -> np.ndarray:
         if not self.may_be_unused and (self.unit is not None or self.origin is not None):
-            name = "time_unit" if self.unit is not None else "time_origin"
+            name = "data.time_unit" if self.unit is not None else "data.time_origin"
             raise source.error(
                 f"{option(name)} is for dates, but the time {times[0]} is a plain number; drop "
                 "the option if this is model time, or save the times as dates",
@@ -61,13 +63,13 @@ class Clock:
     def unit_nanoseconds(self, source: Source) -> float:
         if self.unit is None:
             raise source.error(
-                f"the times are dates or durations, so pass {option('time_unit')}, the duration "
-                "of one model time unit, such as '6h' or '5 days'",
+                f"the times are dates or durations, so pass {option('data.time_unit')}, the "
+                "duration of one model time unit, such as '6h' or '5 days'",
                 row=0,
             )
         text = str(self.unit)
         invalid = source.error(
-            f"{option('time_unit')} must be a positive duration such as '6h' or '5 days', "
+            f"{option('data.time_unit')} must be a positive duration such as '6h' or '5 days', "
             f"not {self.unit!r}"
         )
         if _MISLEADING_DURATION.search(text):
@@ -113,6 +115,6 @@ class Clock:
 
     def _invalid_origin(self, source: Source) -> InputError:
         return source.error(
-            f"{option('time_origin')} must be a date of the file's calendar, such as "
+            f"{option('data.time_origin')} must be a date of the file's calendar, such as "
             f"'2024-01-31T06:00', not {self.origin!r}"
         )

@@ -57,6 +57,28 @@ LONGITUDE = _joined(
 AXES = frozenset(
     {"x", "y", "z", "depth", "level", "lev", "plev", "height", "altitude", "alt", "vertical"}
 )
+# The further names that a located table may use.
+OBSERVED = _joined("val obs observation observations observed obsvalue", "-") | {
+    "measurement", "measured", "reading",
+}  # fmt: skip
+ERROR = _joined(
+    "- obs observation value",
+    "std sd stdev stddev standarddeviation sigma error err uncertainty stderr standarderror "
+    "errorstd errorsd errstd",
+)
+ERROR_VARIANCE = _joined("- obs", "errorvariance errvar")
+VARIABLE = frozenset({"var", "varname", "variablename", "quantity", "parameter"})
+UNIT = frozenset({"unit", "units"})
+USE = frozenset({"assimilate"})
+QUALITY = frozenset({"qc", "quality", "qualitycontrol", "qcflag", "qualityflag"})
+FLAG = QUALITY | {"flag"}
+IDENTIFIER = _joined("- station stn site sensor buoy platform wmo", "- id no number code")
+# Numbers that describe a row, and are not what was measured.
+DESCRIPTION = (
+    IDENTIFIER
+    | FLAG
+    | _joined("index row n count elevation elev truth verticalkind year month day", "-")
+)
 _PLAIN = {"lat": LATITUDE, "lon": LONGITUDE, "time": TIME}
 
 # How models name their coordinates, often once for each point of a staggered cell.

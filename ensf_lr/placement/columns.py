@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ensf_lr.errors import InputError
 from ensf_lr.formats import TimeSeries
-from ensf_lr.formats.names import listed
+from ensf_lr.formats.source import listed
 from ensf_lr.geometry.vocabulary import canonical
 from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel

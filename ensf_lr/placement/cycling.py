@@ -13,9 +13,8 @@ from torch import nn
 from ensf_lr import formats
 from ensf_lr.cycle.measurements import Measurement
 from ensf_lr.errors import InputError
-from ensf_lr.formats.contents import identify, labels_in, variables_in
 from ensf_lr.geometry.grid import Grid
-from ensf_lr.geometry.vocabulary import DIRECT, VALUE, canonical, has_place
+from ensf_lr.geometry.vocabulary import DIRECT
 from ensf_lr.placement.network import Placement
 from ensf_lr.placement.states import grid_of
 from ensf_lr.placement.status import Status, counted, note
@@ -57,33 +56,9 @@ def _reading(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_needs_no_grid(path: Path, rows: pd.DataFrame) -> None:
-    on_circle = rows.attrs.get("obs_seq", {}).get("location") == "loc1d"
+    on_circle = rows.attrs.get("place") == "circle"
     if not on_circle and (rows["variable"] != DIRECT).any():
         raise InputError(f"{path}: its observations have positions, but the model has no grid")
-
-
-def is_located(path: Path, model: nn.Module, measured: list[str], **text: Any) -> bool:
-    """Whether a file places its rows along the axes of the model's grid.
-
-    The readers know the usual names of coordinates. Only the model knows its own.
-
-    Args:
-        measured: Further names that a column of values may have.
-    """
-    file_format, grid = identify(path)[1], grid_of(model)
-    if file_format == "obs_seq" or grid is None:
-        return file_format == "obs_seq"
-    labels = labels_in(path, **text)
-    found = set(map(canonical, labels))
-    if "observations" in found or ("index" in found and found & VALUE):
-        return False  # a result, or a long table
-    axes = {axis for key, axis in grid.space.aliases.items() if canonical(key) in found}
-    if has_place(labels):
-        axes |= {"lat", "lon"} & set(grid.space.point_units)
-    if variables_in(path) is not None:  # In a dataset, a ring's axis labels a series' columns.
-        return len(axes) > 1
-    names = set(map(canonical, [*grid.variables, *measured, *VALUE]))
-    return len(axes) > 1 or bool(axes and found & names)
 
 
 def _shares_coordinates(model: nn.Module, grid: Grid) -> bool:

@@ -9,12 +9,12 @@ import xarray as xr
 from torch import nn
 
 from ensf_lr.errors import InputError
-from ensf_lr.formats import TimeSeries, read_truth
+from ensf_lr.formats import TimeSeries, open_dataset, read_truth
 from ensf_lr.formats.arrays import npy_mapped
-from ensf_lr.formats.contents import identify
-from ensf_lr.formats.netcdf.file import open_netcdf, read_numbers, read_times
-from ensf_lr.formats.netcdf.series import measured, time_variable
+from ensf_lr.formats.cf import measured, read_numbers, read_times, time_variable
+from ensf_lr.formats.datasets import DatasetFormat
 from ensf_lr.formats.readers import read_labelled_ensemble
+from ensf_lr.formats.registry import identify
 from ensf_lr.formats.series import Rows, assemble
 from ensf_lr.formats.source import Source
 from ensf_lr.formats.times import Clock
@@ -40,9 +40,9 @@ def read_states(
     encoding: str | None = None,
 ) -> np.ndarray:
     """Return the members in a file as `(members, state)`, in the order of the model's state."""
-    source, file_format = identify(path, variable)
-    members = npy_mapped(source) if file_format == "npy" else None
-    if file_format == "netcdf":
+    source, file_format = identify(path)
+    members = npy_mapped(source) if variable is None else None
+    if isinstance(file_format, DatasetFormat):
         members = _gridded_members(source, grid_of(model), variable, member_dim)
     if members is None:
         members, labels = read_labelled_ensemble(path, decimal, encoding, variable, member_dim)
@@ -89,7 +89,7 @@ def _gridded_members(
 ) -> np.ndarray | None:
     if grid is None:
         return None
-    with open_netcdf(source) as dataset:
+    with open_dataset(source.path) as dataset:
         if (fields := _fields_in(dataset, grid, variable)) is None:
             return None
         with naming(source.path):
@@ -101,10 +101,10 @@ def _gridded_members(
 
 def _gridded_truth(path: Path, grid: Grid | None, options: dict[str, Any]) -> TimeSeries | None:
     source, file_format = identify(path)
-    if grid is None or file_format != "netcdf":
+    if grid is None or not isinstance(file_format, DatasetFormat):
         return None
     variable, unit = options["variable"], options["time_unit"]
-    with open_netcdf(source) as dataset:
+    with open_dataset(source.path) as dataset:
         if (values := _of_a_result(dataset, variable or "truth")) is not None:
             time = dataset["time"]
         elif (fields := _fields_in(dataset, grid, variable)) is not None:

@@ -35,7 +35,6 @@ from ensf_lr.runtime import checks
 
 _HOFX = re.compile(r"hofx_\d+")
 _NO_COORDINATES = ("time", "variable", "value", "std", "use", "truth")
-_QUALITY = re.compile(r"qc|quality([ _]?(control|flag))?|qc[ _]?flag", re.IGNORECASE)
 
 
 def place(
@@ -135,20 +134,7 @@ def _read(
     variables = list(dict.fromkeys([*map(str, types or ()), *grid.variables]))
     options = {"dayfirst": dayfirst, "decimal": decimal, "encoding": encoding}
     axes = coordinate_names(grid, [*variables, *filter(None, [variable])])
-    rows = read_located(table, variable=variable or variables, axes=axes, **options)
-    _described(rows)
-    return rows
-
-
-def _described(rows: pd.DataFrame) -> None:
-    """State in `attrs` what a table's format implies."""
-    if facts := rows.attrs.get("obs_seq"):
-        place = {"loc1d": "circle", "loc3Dxyz": "box", "loc3d": "globe"}[facts["location"]]
-        rows.attrs |= {"place": place, "one_window": True, "network_only": not facts["copies"]}
-        columns = [name for name in facts["qualities"] if name != "DART quality control"]
-        rows.attrs["quality"] = {"column": next(iter(columns), None), "limit": 3}
-    elif columns := [name for name in rows if _QUALITY.fullmatch(str(name))]:
-        rows.attrs["quality"] = {"column": columns[0], "limit": None}
+    return read_located(table, variable=variable or variables, axes=axes, **options)
 
 
 class _Screening:

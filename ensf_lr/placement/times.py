@@ -74,16 +74,4 @@ def model_times(
     is_one_date = times.dtype.kind in "mMO" and (times == times[0]).all()
     if is_one_date and clock.unit is None and start_time is None:
         return np.zeros(len(table)), None
-    if times.dtype.kind == "f" and clock.unit is not None:
-        times = _compact_dates(times)
     return clock.model_times(times, Source(Path(name)))
-
-
-def _compact_dates(numbers: np.ndarray) -> np.ndarray:
-    """Where dates are expected, read 20240131 and 2024013106 as the other readers do."""
-    for digits, spelling in ((8, ""), (10, "%H"), (12, "%H%M"), (14, "%H%M%S")):
-        if np.isin(numbers // 10 ** (digits - 1), (1, 2)).all():
-            text = [f"{number:.15g}" for number in numbers]
-            dates = pd.to_datetime(text, format=f"%Y%m%d{spelling}", errors="coerce")
-            return numbers if dates.hasnans else dates.to_numpy()
-    return numbers

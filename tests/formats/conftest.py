@@ -1,5 +1,14 @@
 import pytest
 
+from ensf_lr.errors import naming_config_keys
+
+
+@pytest.fixture(autouse=True)
+def messages_name_keys():
+    """A key such as `data.decimal` is told from the plain word more surely than an argument."""
+    with naming_config_keys():
+        yield
+
 
 @pytest.fixture
 def write(tmp_path):

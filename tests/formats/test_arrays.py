@@ -92,7 +92,8 @@ def test_what_is_not_a_data_file_is_named(tmp_path, write):
         (tmp_path / "absent.csv", "no such file"),
         (tmp_path, "is a folder"),
         (write(b"PK\x03\x04", "book.xlsx"), "save the sheet as CSV"),
-        (write(b"\x1f\x8b\x08", "data.csv.gz"), "unpack"),
+        (write(b"\x1f\x8b\x08", "data.csv.gz"), "Compressed file ended"),
+        (write(b"PK\x03\x04", "data.zip"), "unpack"),
         (write("<html>Not found</html>", "data.nc"), "damaged or misnamed"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -81,7 +81,7 @@ def test_centuries_and_nanoseconds_are_kept(write):
 @pytest.mark.parametrize(
     ("dates", "options", "message"),
     [
-        (["2024-01-01"], {"time_unit": None}, "line 2.*pass time_unit"),
+        (["2024-01-01"], {"time_unit": None}, "line 2.*pass data.time_unit"),
         (["01/01/2024", "01/02/2024"], {}, "line 3.*data.dayfirst"),
         (["13/01/2024", "01/14/2024"], {}, "line 3.*line 2 disagree"),
         (["13/01/2024"], {"dayfirst": False}, "line 2.*not a valid date"),

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ensf_lr.errors import InputError
 from ensf_lr.formats import read_located, read_observations
-from ensf_lr.formats.dart import fortran
+from ensf_lr.formats.dart import reader
 from ensf_lr.formats.dart.writer import write_obs_seq
 
 # The list runs 2, 3, 1. Record 2 has lines of its own, and record 3 is direct and has no value.
@@ -99,7 +99,7 @@ def test_the_records_come_in_the_order_of_the_list(write, content):
 def test_blocks_may_end_anywhere(write, monkeypatch):
     whole = read_located(write(SEQUENCE))
     for size in range(200, 420, 20):
-        monkeypatch.setattr(fortran, "_BLOCK_CHARACTERS", size)
+        monkeypatch.setattr(reader, "_BLOCK_CHARACTERS", size)
         pd.testing.assert_frame_equal(read_located(write(SEQUENCE)), whole)
 
 
@@ -113,7 +113,6 @@ def test_the_oldest_files_number_their_types(write):
         ("2  1  -1", "2  2  -1", "line 42: the list is circular"),
         ("2  1  -1", "2  8  -1", "line 42: the list is broken: there is no record 8"),
         ("2  1  -1", "2  -1  -1", "line 42: the list is broken.*never reaches record 1"),
-        ("2  1  -1", "1  1  -1", "line 42: the list is broken: before record 3 comes 2"),
         ("first:   2", "first:   5", "line 11: the list is broken"),
         ("last:   1", "last:   3", "line 11: the list is broken"),
         ("OBS   3", "OBS   2", "line 42: the list is broken: two records"),

@@ -17,13 +17,13 @@ from ensf_lr.app.job import DATA_FILES, Job
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
-from ensf_lr.formats.contents import dart_ensemble, variables_in
+from ensf_lr.formats import dart_ensemble, variables_in
 from ensf_lr.formats.source import LocatedFile, Source
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.placement import Placement
 from ensf_lr.placement.columns import arranged
-from ensf_lr.placement.cycling import LocatedMeasurements, is_located, place_on_model, simulated
-from ensf_lr.placement.states import read_states, true_states
+from ensf_lr.placement.cycling import LocatedMeasurements, place_on_model, simulated
+from ensf_lr.placement.states import grid_of, read_states, true_states
 from ensf_lr.placement.status import note
 from ensf_lr.runtime import checks
 from ensf_lr.store.observations import OUTPUTS, report_run
@@ -215,7 +215,7 @@ def _read_series(job: Job, model: nn.Module) -> formats.TimeSeries | None:
     path, variable = job.path(job.config["data"]["observations"]), _variable(job, "observations")
     types = [_mapping(f"{k}.types", job.config[k].get("types")) for k in ("data", "observation")]
     measured = [*types[0], *types[1], *filter(None, [variable])]
-    if is_located(path, model, measured, **_keys(job, _TEXT_KEYS)):
+    if formats.is_located(path, grid_of(model), measured, **_keys(job, _TEXT_KEYS)):
         return None
     try:
         return formats.read_observations(path, variable=variable, **_keys(job, _SERIES_KEYS))

@@ -1,1 +1,0 @@
-"""NetCDF files of series, members and located observations."""

@@ -1,1 +1,0 @@
-"""Text tables as people and instruments write them."""
