@@ -10,14 +10,21 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-from ensf_lr.app.config import check_keys, check_not_shadowed, check_objective, with_optional_keys
+from ensf_lr.app.config import (
+    MODULES,
+    check_keys,
+    check_not_shadowed,
+    check_objective,
+    with_optional_keys,
+)
 from ensf_lr.app.interruptions import JobFailed
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.runtime.devices import SMALL_ENSEMBLE
 from ensf_lr.store.identity import digest_of
 
 DATA_FILES = ("observations", "truth", "ensemble")
-_FILE_KEYS = (*(f"data.{key}" for key in (*DATA_FILES, "grid", "static")), "inflation.additive")
+SAMPLE_FILES = ("data.static", "inflation.additive")
+_FILE_KEYS = (*(f"data.{key}" for key in (*DATA_FILES, "grid")), *SAMPLE_FILES)
 _FIXED_DIMS = {"ensf_lr.Lorenz63": 3, "ensf_lr.LorenzHaken": 3}
 
 
@@ -105,6 +112,10 @@ class Job:
         config = {key: self.config[key] for key in sections or self.config}
         return not any(is_users for _, _, is_users in _texts(config))
 
+    def value(self, key: str) -> Any:
+        section, name = key.split(".")
+        return self.config[section][name]
+
     def path(self, name: Any) -> Path:
         return Path(self.cwd, Path(str(name)).expanduser())
 
@@ -121,7 +132,9 @@ class Job:
         digests = {}
         for key, text, is_users in _texts(self.config):
             section = ".".join(key.split(".")[:2])
-            if section in skip or not (is_users or section in _FILE_KEYS):
+            # A packaged class takes words too, but a file's name has a suffix.
+            is_argument = is_users or (key.startswith((*MODULES, "twin")) and "." in text)
+            if section in skip or not (is_argument or section in _FILE_KEYS):
                 continue
             paths = self._module(text) if key.endswith("_target_") else self._inputs(text)
             if paths:

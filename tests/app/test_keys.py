@@ -2,15 +2,21 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import torch
+import xarray as xr
 import yaml
 
 import ensf_lr as da
+from ensf_lr.app.commands.run import execute
+from experiments.configs import job_of
 from tests.app.support import FORMAT_1, FORMAT_1_RUN, TINY, metrics, run_here, series, succeed
 from tests.support import close
 
 RING = "experiment=sakov2008", "twin.cycles=6", "score.after=null", "figure=false"
+EXACT = *TINY, "filter=etkf", "filter.rotate=false", "inflation.factor=1", "observation.std=0.5"
+EXACT += "dtype=float64", "keep_members=true"
 
 
 @pytest.mark.parametrize("redraw", [False, True])
@@ -67,3 +73,50 @@ def test_open_mappings_take_entries_with_or_without_a_plus(here):
     flipped = [entry[1:] if entry[0] == "+" else f"+{entry}" for entry in entries]
     assert "skipped" in succeed(here, *RING, *flipped, "hydra.run.dir=out").stdout
     assert metrics(here / "out")["config"]["localization"]["half_width"] == {"x": 4}
+
+
+def kalman_mean(stored, covariance, std):
+    """The last analysis by the Kalman filter's own formula, where every component is observed."""
+    mean = stored.forecast_mean[-1].values
+    gain = covariance @ np.linalg.inv(covariance + std**2 * np.eye(len(mean)))
+    return mean + gain @ (stored.observations[-1].values - mean)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "nc"])
+def test_static_members_and_a_larger_error_give_the_hybrid_gain(here, suffix):
+    static = np.random.default_rng(0).normal(size=(30, 3)) @ [[2, 1, 0], [0, 1, 1], [0, 0, 3]]
+    np.save(here / "past.npy", static)
+    xr.DataArray(static, dims=("time", "x"), name="u").to_netcdf(here / "past.nc")
+    keys = f"data.static=past.{suffix}", "hybrid.weight=0.3", "inflation.observation_error=2"
+    run_here(here, *EXACT, *keys, *["data.member_dim=time"] * (suffix == "nc"))
+    stored = series(here / "out")
+    covariance = 0.7 * np.cov(stored.forecast_members[-1].values.T) + 0.3 * np.cov(static.T)
+    np.testing.assert_allclose(stored.analysis_mean[-1], kalman_mean(stored, covariance, 1.0))
+
+
+def test_additive_errors_and_relaxed_perturbations_are_set_from_config(here):
+    run_here(here, *EXACT, "inflation.perturbations=1", output="relaxed")
+    stored = series(here / "relaxed")
+    np.testing.assert_allclose(stored.analysis_spread, stored.forecast_spread)
+    np.save(here / "errors.npy", np.random.default_rng(0).normal(size=(50, 3)) * [0, 0, 1000])
+    run_here(here, *EXACT, "inflation.additive=errors.npy")
+    stored = series(here / "out")  # With so large an error, z is what was observed.
+    np.testing.assert_allclose(stored.analysis_mean[:, 2], stored.observations[:, 2], atol=0.01)
+    assert abs(stored.analysis_mean[:, 0] - stored.observations[:, 0].values).max() > 0.1
+
+
+def test_the_keys_under_data_describe_the_grid_of_a_network(here):
+    values = np.random.default_rng(0).normal(size=(12, 2, 3))
+    axes = {"lat": [0.0, 1], "lon": [0.0, 1, 2]}
+    fields = dict.fromkeys(("sst", "unused"), (("time", *axes), values))
+    xr.Dataset(fields, axes).to_netcdf(here / "past.nc")
+    xr.Dataset({"wet": (tuple(axes), [[1, 1, 0], [1, 1, 1]])}, axes).to_netcdf(here / "land.nc")
+    model = "{_target_: ensf_lr.from_torch, step: {_target_: torch.nn.Identity}, dt: 0.05}"
+    keys = "ensemble.start.mean=0", "data.static=past.nc"
+    keys += "data.member_dim=time", "data.variables=[sst]", "data.grid=land.nc", "data.mask=wet"
+    job = job_of(*EXACT, *keys)
+    job.config["dynamics"] = yaml.safe_load(model) | {"grid": "past.nc"}
+    job.cwd, job.folder = str(here), str(here / "out")
+    assert {"dynamics.grid", "data.grid", "data.static"} <= set(execute(job)["digests"])
+    missing = series(here / "out").analysis_mean[-1].isnull()
+    assert missing.values.tolist() == [[False, False, True], [False] * 3]

@@ -13,16 +13,17 @@ from ensf_lr.app.assembly.modules import (
     build_filter,
     build_module,
     build_observation,
+    with_grid,
     with_unknowns,
 )
 from ensf_lr.app.assembly.twin import build_twin
-from ensf_lr.app.job import DATA_FILES, Job
+from ensf_lr.app.job import DATA_FILES, SAMPLE_FILES, Job
 from ensf_lr.app.ranks import shard_of
 from ensf_lr.cycle.measurements import Measurements
 from ensf_lr.cycle.smoothing import Smoother, check_smoother
+from ensf_lr.cycle.validation import check_setting
 from ensf_lr.diagnostics.window import Window
 from ensf_lr.errors import InputError
-from ensf_lr.filters.base import check_filter
 from ensf_lr.filters.bounded import Bounded
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
@@ -59,10 +60,12 @@ class Setup(NamedTuple):
 
 
 def assemble(job: Job, device: torch.device) -> Setup:
-    if has_files := any(job.config["data"][key] is not None for key in DATA_FILES):
+    sample_keys = [key for key in SAMPLE_FILES if job.value(key) is not None]
+    if has_files := any(job.config["data"][key] is not None for key in DATA_FILES) or sample_keys:
         from ensf_lr.app.assembly import data  # Late: the readers need pandas and xarray.
 
         job = data.fitted_to_ensemble(job)
+    job = with_grid(job)
     config = job.config
     seed = checks.integer("seed", config["seed"], at_least=0)
     seed_globally(seed)  # For the first weights of a user's networks.
@@ -72,6 +75,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
         window = Window(**config["score"])
     model = build_module("dynamics", config["dynamics"], job, like)
     given = data.read_members(job, model) if has_files else None
+    samples = {key.split(".")[1]: data.read_samples(job, key, model) for key in sample_keys}
     members, dim = _ensemble_shape(job, model, given)
     shard = shard_of(members, device)
     with blaming("ensemble.size and dynamics.dim"):
@@ -79,7 +83,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
     observe = build_observation(job, dim, like)
     options = {key: value for key, value in config["smoother"].items() if value is not None}
     smoother = call("smoother", Smoother, options) if options else None
-    _check_filter_early(job, model, observe, smoother, ensemble[:2].normal_(), shard)
+    _check_filter_early(job, model, observe, smoother, ensemble[:2].normal_(), shard, samples)
 
     start = ClimatologyStart()
     if config["ensemble"]["start"] is not None:
@@ -110,7 +114,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
     with blaming("score", config["score"]):
         first_scored = window.first(measurements.times)
     model, observe, ensemble = with_unknowns(job, model, observe, ensemble, shard.rank)
-    method = build_filter(job, model, ensemble)
+    method = build_filter(job, model, ensemble, **samples)
     if given is not None and isinstance(method, Bounded):
         with blaming("data.ensemble"):
             method.check_members(ensemble)
@@ -139,9 +143,10 @@ def _check_filter_early(
     smoother: Smoother | None,
     sample: Tensor,
     shard: Shard,
+    samples: dict[str, np.ndarray],
 ) -> None:
     """Try the filter's config on two members, so that a mistake need not wait for the spin-up."""
     model, observe, sample = with_unknowns(job, model, observe, sample, shard.rank)
-    method = build_filter(job, model, sample)
-    check_filter(method, sample, observe, shard)
+    method = build_filter(job, model, sample, **samples)
+    check_setting(model, observe, method, sample, shard, differentiable=False)
     check_smoother(smoother, method)

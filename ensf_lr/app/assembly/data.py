@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,10 +11,10 @@ import numpy as np
 from torch import Tensor, nn
 
 from ensf_lr import formats
-from ensf_lr.app.assembly.instantiate import call
+from ensf_lr.app.assembly.instantiate import blaming, call
 from ensf_lr.app.assembly.modules import LOCATED_KEYS, build_module
 from ensf_lr.app.assembly.twin import check_no_twin
-from ensf_lr.app.job import DATA_FILES, Job
+from ensf_lr.app.job import DATA_FILES, SAMPLE_FILES, Job
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
@@ -148,7 +149,8 @@ def read_members(job: Job, model: nn.Module) -> np.ndarray | None:
     """Return the `(members, state)` of `data.ensemble` that the run is to use."""
     data = job.config["data"]
     if (name := data["ensemble"]) is None:
-        if data["member_dim"] is not None:
+        others = job.config["dynamics"].get("grid"), *map(job.value, SAMPLE_FILES)
+        if data["member_dim"] is not None and all(other is None for other in others):
             raise InputError("data.member_dim needs data.ensemble")
         return None
     path, variable = job.path(name), _variable(job, "ensemble")
@@ -166,8 +168,16 @@ def read_members(job: Job, model: nn.Module) -> np.ndarray | None:
 
 def read_samples(job: Job, key: str, model: nn.Module) -> np.ndarray:
     """Return all the `(samples, state)` of the file that a key such as `data.static` names."""
-    section, name = key.split(".")
-    return read_states(job.path(job.config[section][name]), model, **_keys(job, _TEXT_KEYS))
+    if not isinstance(name := job.value(key), str):
+        raise InputError(f"{key} must name a file of samples, got {name!r}")
+    path, along = job.path(name), job.config["data"]["member_dim"]
+    with blaming(key):
+        try:
+            return read_states(path, model, None, along, **_keys(job, _TEXT_KEYS))
+        except InputError as error:
+            with suppress(InputError):  # `data.member_dim` may be meant for another file.
+                return read_states(path, model, **_keys(job, _TEXT_KEYS))
+            raise error
 
 
 def _keys(job: Job, keys: tuple[str, ...]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """From config to dynamics, observation model and filter."""
 
+import dataclasses
 import re
 import warnings
 from typing import Any
@@ -13,16 +14,17 @@ from ensf_lr.app.job import Job
 from ensf_lr.cycle.estimation import Unknown, add_unknowns
 from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
-from ensf_lr.filters.bounded import Bounded
-from ensf_lr.filters.inflation import Inflated
+from ensf_lr.filters.compose import compose
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.geometry.coordinates import Coordinates
+from ensf_lr.geometry.grid import Grid
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.neighbourhood import with_neighbours
 from ensf_lr.runtime.boundary import all_packaged, for_inference
 from ensf_lr.runtime.randomness import keeping_global_state, seed_globally
 
 LOCATED_KEYS = ("types", "average")  # Under `observation`, for rows that have places.
+_TAKE_GRID = ("ensf_lr.from_torch", "ensf_lr.from_numpy")
 _SLICE = re.compile(r"(\d*):(\d*)(?::([1-9]\d*))?")
 
 
@@ -31,6 +33,26 @@ def build_module(key: str, node: Any, job: Job, like: Tensor, **extra: Any) -> A
     if not isinstance(module, nn.Module):
         raise InputError(f"{key}._target_ must give an nn.Module, got {type(module).__name__}")
     return for_inference(module, like.device)
+
+
+def with_grid(job: Job) -> Job:
+    """Read the file that `dynamics.grid` names, with the keys under `data` that describe it."""
+    data, node = job.config["data"], job.config["dynamics"]
+    if not (isinstance(node.get("grid"), str) and node.get("_target_") in _TAKE_GRID):
+        for key in ("mask", "grid", "vertical"):
+            if data[key] is not None:
+                raise InputError(f"data.{key} is for analyse, or for a file in dynamics.grid")
+        return job
+    from ensf_lr.formats import open_dataset  # Late: it needs xarray.
+
+    with blaming("dynamics.grid"), open_dataset(job.path(node["grid"])) as dataset:
+        dataset = dataset.load()
+        if data["grid"] is not None:
+            with open_dataset(job.path(data["grid"])) as extra:
+                dataset = dataset.merge(extra.load(), compat="override", join="override")
+        along = data["member_dim"] if data["member_dim"] in dataset.dims else None
+        grid = Grid(dataset, along, data["variables"], mask=data["mask"], vertical=data["vertical"])
+    return dataclasses.replace(job, config=job.config | {"dynamics": node | {"grid": grid}})
 
 
 def build_observation(job: Job, dim: int, like: Tensor) -> ObservationModel:
@@ -53,7 +75,8 @@ def build_observation(job: Job, dim: int, like: Tensor) -> ObservationModel:
     return observe.to(like.device)
 
 
-def build_filter(job: Job, model: nn.Module, ensemble: Tensor) -> nn.Module:
+def build_filter(job: Job, model: nn.Module, ensemble: Tensor, **samples: Any) -> nn.Module:
+    """Build the filter with its wrappers. `samples` holds the `static` and `additive` arrays."""
     config, extra = job.config, {}
     if config["localization"]["half_width"] is not None:
         extra["localization"] = _localization(config["localization"], model, ensemble)
@@ -63,12 +86,9 @@ def build_filter(job: Job, model: nn.Module, ensemble: Tensor) -> nn.Module:
         method = build_module("filter", config["filter"], job, ensemble, **extra)
     if not all_packaged(method):  # Unlike a model or an operator, it gets the ensemble as it is.
         method._apply(lambda x: x.to(ensemble.dtype) if x.is_floating_point() else x)
-    inflation = {key: value for key, value in config["inflation"].items() if value is not None}
-    if {"adaptive": False, **inflation} != {"factor": 1, "relaxation": 0, "adaptive": False}:
-        method = call("inflation", Inflated, {"filter": method, **inflation})
-    if (limits := limits_of(config["bounds"], model, ensemble.shape[1])) is not None:
-        method = Bounded(method, *limits).to(ensemble.device)
-    return method
+    lower, upper = limits_of(config["bounds"], model, ensemble.shape[1]) or (None, None)
+    options = config["inflation"] | config["hybrid"] | samples
+    return compose(method, lower=lower, upper=upper, **options).to(ensemble.device)
 
 
 def with_unknowns(
