@@ -53,6 +53,7 @@ __all__ = [
     "ODE",
     "SQG",
     "Abs",
+    "Analysis",
     "Arctan",
     "Assimilation",
     "Bounded",
@@ -93,6 +94,7 @@ __all__ = [
     "TwinExperiment",
     "Unknown",
     "add_unknowns",
+    "analyse",
     "assimilate",
     "compilation",
     "crps",
@@ -108,3 +110,4 @@ __all__ = [
     "spread_against_error",
     "write_obs_seq",
 ]
+from .offline.analysis import Analysis, analyse

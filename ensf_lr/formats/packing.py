@@ -47,6 +47,11 @@ class Packing:
         return (self.scale, self.offset) != (1, 0)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether any value is stored as it is."""
+        return self.is_float and not self.is_scaled and self.valid == [-np.inf, np.inf]
+
+    @property
     def valid_range(self) -> tuple[float, float]:
         """The range of the decoded values, with room for their rounding."""
         slack = 0 if self.is_float else 0.5

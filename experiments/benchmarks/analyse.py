@@ -1,107 +1,129 @@
-"""Time and peak memory of `ensf-lr analyse` on a global grid, and on a tenth of it.
+"""Time and peak memory of the whole `ensf-lr analyse` command on a global ocean, with one thread.
 
-python -m experiments.benchmarks.analyse [OVERRIDE ...]
+python -m experiments.benchmarks.analyse [--large] [OVERRIDE ...]
 
-Each case runs the whole command in a new process, after a first run that fills the kernel cache.
-The small case has a tenth of the cells and of the observations, and each observation reaches as
-many cells as in the large one.
+There are 40 member files on a grid of one degree, 20,000 observations and a half-width of 250 km.
+The members and the truth are sums of random waves. `--large` instead streams up to 10⁷ values a
+member within 1 GiB, and needs 5 GB of disk. A first, small run fills the kernel cache.
 """
 
-import io
-import resource
+import argparse
+import json
+import os
+import shutil
+import subprocess
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import redirect_stderr, redirect_stdout
 from multiprocessing import get_context
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-import psutil
-import xarray as xr
+MEMBERS, OBSERVATIONS, WAVES, MODES, DEEPEST = 40, 20_000, 500, 4, 1000.0
+RANKS = [
+    *("-m", "torch.distributed.run", "--nproc-per-node=2"),
+    *("--master-addr=127.0.0.1", "--local-addr=127.0.0.1"),
+]
+# For each number of levels, and whether they follow the terrain: the options of its runs.
+USUAL = {
+    (5, False): ["", "localization.half_width=auto"],
+    (50, False): ["", "max_memory=300MiB", "two ranks"],
+    (50, True): ["", "max_memory=300MiB"],
+}
+LARGE = {(levels, False): ["max_memory=1GiB"] for levels in (39, 78, 155)}
 
-MEMBERS, DEPTHS, HALF_WIDTH = 40, [5.0, 25, 50, 100, 200], 500
-CASES = {"114 × 57 × 5": (114, 57, 2_000), "360 × 180 × 5": (360, 180, 20_000)}
 
+def write_case(folder: Path, levels: int, terrain: bool, observations: int = OBSERVATIONS) -> None:
+    """Write the members, and a table of which every tenth row is withheld."""
+    import numpy as np
+    import pandas as pd
+    import xarray as xr
 
-def write_case(folder: Path, columns: int, rows: int, observations: int) -> None:
-    """Members and a truth of random waves, and noisy observations of the truth."""
     rng = np.random.default_rng(0)
-    lon, lat = np.arange(columns) * 360 / columns, (np.arange(rows) + 0.5) * 180 / rows - 90
-    waves = rng.normal(size=(200, 4)) * [*[rows / 15] * 3, 0.01]
-    shares = rng.normal(size=(MEMBERS + 1, 200)).astype("f4") / 10
-    phases = rng.uniform(0, 2 * np.pi, (200, 1))
+    waves, phases = rng.normal(size=(WAVES, 3)) * 6371 / 300, rng.uniform(0, 2 * np.pi, (WAVES, 1))
+    shares = (rng.normal(size=(MEMBERS + 1, MODES, WAVES)) / np.sqrt(WAVES)).astype("f4")
 
-    def states(lat, lon, depth):
-        lat, lon = np.radians(lat), np.radians(lon)
-        place = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat), depth + 0 * lat
-        return shares @ np.cos(waves @ np.reshape(place, (4, -1)) + phases).astype("f4")
+    def patterns(lat, lon):
+        lat, lon = np.radians(lat).ravel(), np.radians(lon).ravel()
+        places = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        return shares @ np.cos((waves @ places + phases).astype("f4"))
 
+    def modes(depth):
+        return np.stack([np.cos(k * depth / DEEPEST) / (1 + k / 2) for k in range(MODES)]).astype(
+            "f4"
+        )
+
+    def floor(lat, lon):
+        return DEEPEST * (1 - 0.4 * terrain * np.sin(np.radians(3 * lat + 2 * lon)) ** 2)
+
+    lat, lon, share = np.arange(-89.5, 90), np.arange(360.0), np.linspace(0, 1, levels)
     cells = np.meshgrid(lat, lon, indexing="ij")
-    members = np.stack([states(*cells, depth)[1:] for depth in DEPTHS], axis=1)
-    field = ("member", "depth", "lat", "lon"), members.reshape(MEMBERS, len(DEPTHS), rows, columns)
-    coords = {"depth": DEPTHS, "lat": lat, "lon": lon}
-    xr.Dataset({"temp": field}, coords).to_netcdf(folder / "prior.nc")
-    points = {
-        "lat": np.degrees(np.arcsin(rng.uniform(-1, 1, observations))),
-        "lon": rng.uniform(-180, 180, observations),
-        "depth": rng.uniform(DEPTHS[0], DEPTHS[-1], observations),
-    }
-    values = states(**points)[0] + 0.3 * rng.normal(size=observations)
-    pd.DataFrame({**points, "temp": values}).to_csv(folder / "profiles.csv", index=False)
+    grid = xr.Dataset(coords={"lat": lat, "lon": lon})
+    if terrain:
+        formula = {"formula_terms": "sigma: level eta: zeta depth: h", "positive": "up"}
+        grid["level"] = "level", -share, {"standard_name": "ocean_sigma_coordinate", **formula}
+        grid["h"] = ("lat", "lon"), floor(*cells), {"units": "m"}
+        grid["zeta"] = 0 * grid.h
+    else:
+        grid["level"] = "level", DEEPEST * share, {"units": "m", "positive": "down"}
+    upright = modes(share[:, None] * floor(*cells).ravel())
+    (folder / "prior").mkdir(parents=True)
+    for number, across in enumerate(patterns(*cells)[1:]):
+        temp = np.einsum("mlc,mc->lc", upright, across).reshape(levels, len(lat), len(lon))
+        member = grid.assign(temp=(("level", "lat", "lon"), temp))
+        member.to_netcdf(folder / "prior" / f"member{number}.nc")
+
+    table = pd.DataFrame({"lat": np.degrees(np.arcsin(rng.uniform(-1, 1, observations)))})
+    table["lon"] = rng.uniform(0, 360, observations)
+    table["depth"] = rng.uniform(0, 0.98, observations) * floor(table.lat, table.lon)
+    truth = (patterns(table.lat.values, table.lon.values)[0] * modes(table.depth.values)).sum(0)
+    table = table.assign(temp=truth + 0.3 * rng.normal(size=observations), truth=truth)
+    table.assign(use=table.index % 10 > 0).to_csv(folder / "profiles.csv", index=False)
 
 
-def run_case(arguments: list[str]) -> tuple[float, float, int]:
-    """Return the seconds, the CPU seconds and the peak bytes, all beyond those of the imports."""
-    import matplotlib.backends.backend_agg  # noqa: F401
+def run_case(folder: Path, option: str, overrides: list[str]) -> str:
+    """Return the figures of one command: a row of the table."""
+    arguments = [
+        *(RANKS if option == "two ranks" else []),
+        *("-m", "ensf_lr", "analyse", "data.ensemble=prior", "data.observations=profiles.csv"),
+        *("observation.std=0.3", "localization.half_width=250", "figure=false"),
+        *("hydra.run.dir=out", *([option] if "=" in option else []), *overrides),
+    ]
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    log, began = folder / "log", time.perf_counter()
+    with log.open("w") as said:
+        process = subprocess.Popen(
+            [sys.executable, *arguments], cwd=folder, env=one_thread, stdout=said, stderr=said
+        )
+        _, failed, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - began
+    if failed:
+        raise RuntimeError(log.read_text())
+    metrics = json.loads((folder / "out" / "metrics.json").read_text())
+    shutil.rmtree(folder / "out")
+    peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    size, error = metrics["state_size"] * MEMBERS * 4 / 2**20, metrics["withheld"]["posterior_rmse"]
+    cpu = usage.ru_utime + usage.ru_stime
+    return f"{size:,.0f} | {option} | {seconds:.1f} | {cpu:.1f} | {peak:,.0f} | {error:.3f}"
 
-    import ensf_lr.app.commands.analyse_files
-    import ensf_lr.plotting.maps  # noqa: F401
-    from ensf_lr import SerialEnSFLR  # noqa: F401
-    from ensf_lr.app.cli import run_command
 
-    idle, began, used = psutil.Process().memory_info().rss, time.perf_counter(), time.process_time()
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()) as errors:
-        if run_command(["analyse", *arguments]):
-            raise RuntimeError(errors.getvalue())
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit - idle
-    return time.perf_counter() - began, time.process_time() - used, peak
-
-
-def in_new_process(function, *arguments):
-    # A process inherits its parent's peak, so this one must stay small.
-    with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(function, *arguments).result()
-
-
-def main(overrides: list[str]) -> None:
-    print("| grid | observations | seconds | CPU seconds | peak MiB | in ensembles |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    results = []
-    for name, (columns, rows, observations) in CASES.items():
+def main(large: bool, overrides: list[str]) -> None:
+    print("| levels | ensemble, MiB | option | seconds | CPU seconds | peak MiB | withheld RMSE |")
+    print("| --- " * 7 + "|")
+    for (levels, terrain), options in {(2, False): [], **(LARGE if large else USUAL)}.items():
         with tempfile.TemporaryDirectory() as folder:
-            in_new_process(write_case, Path(folder), columns, rows, observations)
-            arguments = [
-                f"data.ensemble='{folder}/prior.nc'",
-                f"data.observations='{folder}/profiles.csv'",
-                f"hydra.run.dir='{folder}/out'",
-                "observation.std=0.3",
-                f"localization.half_width={{horizontal: {HALF_WIDTH * 180 / rows}, depth: 100}}",
-                *overrides,
-            ]
-            if not results:
-                in_new_process(run_case, arguments)
-            results.append(in_new_process(run_case, arguments))
-        seconds, cpu, peak = results[-1]
-        ensembles = peak / (4 * MEMBERS * len(DEPTHS) * rows * columns)
-        figures = f"{seconds:.1f} | {cpu:.1f} | {peak / 2**20:.0f} | {ensembles:.1f}"
-        print(f"| {name} | {observations:,} | {figures} |", flush=True)
-    ratios = " | ".join(f"{large / small:.1f}" for small, large in zip(*results, strict=True))
-    print(f"| ratio | 10 | {ratios} | |")
+            # A process inherits its parent's peak, so this one must stay small.
+            with ProcessPoolExecutor(1, get_context("spawn")) as writer:
+                count = OBSERVATIONS if options else 100
+                writer.submit(write_case, Path(folder), levels, terrain, count).result()
+            for option in options or [""]:
+                figures = run_case(Path(folder), option, overrides)
+                if options:
+                    print(f"| {levels}{', terrain-following' * terrain} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--large", action="store_true")
+    parser.add_argument("overrides", nargs="*")
+    main(**vars(parser.parse_args()))

@@ -8,9 +8,9 @@ import xarray as xr
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from ensf_lr.app.commands.analyse import analysis_job
-from ensf_lr.app.commands.analyse_files import analyse_files
+from ensf_lr.app.commands.analyse import analyse_files, analysis_job
 from ensf_lr.app.config import CONF
+from ensf_lr.errors import naming_config_keys
 
 USUAL = ("data.ensemble=prior.nc", "data.observations=obs.csv", "observation.std=0.3")
 
@@ -28,7 +28,8 @@ def analyse(folder, *overrides, output="out"):
     choice = [override for override in overrides if override.startswith("filter=")]
     config = OmegaConf.create(defaults(*choice))
     config.merge_with_dotlist([override for override in overrides if override not in choice])
-    return analyse_files(analysis_job(config, overrides, str(folder / output), str(folder)))
+    with naming_config_keys():
+        return analyse_files(analysis_job(config, overrides, str(folder / output), str(folder)))
 
 
 def sea(members=8):

@@ -67,7 +67,7 @@ def test_one_file_a_member_gives_the_same_analysis(files, name):
     [
         (lambda m: m.assign_coords(lon=m.lon + 1), "sst is on a different grid: its lon"),
         (lambda m: m.isel(lat=[0, 1]), "sst is on a different grid: its shape"),
-        (lambda m: m.where(m.lat > -20), "the mask of sst differs between members: member 2"),
+        (lambda m: m.where(m.lat > 20), "sst has no value in member 2"),
         (lambda m: m.drop_vars("temp"), "the variable temp is missing"),
         (lambda m: m.expand_dims(member=2), "has 2 members"),
     ],

@@ -1,0 +1,59 @@
+"""GRIB editions 1 and 2, through cfgrib."""
+
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import xarray as xr
+
+from ensf_lr.formats.cf import decoded
+from ensf_lr.formats.datasets import DatasetFormat
+from ensf_lr.formats.source import Source
+from ensf_lr.runtime import extras
+
+# A bulletin's heading may stand before the message, whose eighth byte is the edition.
+_START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+
+
+class Grib(DatasetFormat):
+    name = "GRIB"
+
+    def claims(self, path: Path, start: bytes) -> bool:
+        return bool(_START.search(start[:512]))
+
+    @contextmanager
+    def dataset(self, source: Source) -> Iterator[xr.Dataset]:
+        cfgrib = extras.require("cfgrib", f"reading {source.path}")
+        # cfgrib would leave its index beside the input, and pass over damaged messages.
+        with source.reading(self.name), tempfile.TemporaryDirectory() as folder:
+            settings = {"indexpath": str(Path(folder, "{short_hash}.idx")), "errors": "raise"}
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)  # about its own use of xarray
+                cubes = cfgrib.open_datasets(
+                    str(source.path.resolve()), settings, decode_cf=False, cache=False
+                )
+            yield decoded(_joined(cubes))
+
+
+def _joined(cubes: list[xr.Dataset]) -> xr.Dataset:
+    """Join variables on different levels or steps. A name that is taken gets a number."""
+    variables: dict[str, xr.Variable] = {}
+    for number, cube in enumerate(cubes, 1):
+        places = {name for x in cube.variables.values() for name in _coordinates(x)} | {*cube.dims}
+        renamed = {
+            name: f"{name}_{number}"
+            for name, x in cube.variables.items()
+            if name in variables and not (name in places and x.equals(variables[str(name)]))
+        }
+        for name, variable in cube.rename(renamed).variables.items():
+            if listed := _coordinates(variable):
+                variable.attrs["coordinates"] = " ".join(renamed.get(n, n) for n in listed)
+            variables[str(name)] = variable
+    return xr.Dataset(variables, attrs=cubes[0].attrs)
+
+
+def _coordinates(variable: xr.Variable) -> list[str]:
+    return str(variable.attrs.get("coordinates", "")).split()
