@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import ensf_lr as da
-from ensf_lr.app.launch.ranks import choose_device
 from ensf_lr.plotting import style
+from ensf_lr.runtime.devices import choose_device
 from experiments.configs import setup_of
 from experiments.paper.protocol import EXPERIMENTS, FILTERING_STEP, STEPS_PER_ANALYSIS
 

@@ -1,7 +1,7 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from ensf_lr.errors import InputError
+from ensf_lr.errors import InputError, InputNote
 from ensf_lr.formats import read_observations, read_truth
 
 
@@ -139,3 +139,22 @@ def test_a_date_may_be_split_over_columns(write, content, hours):
 def test_a_wrong_part_of_a_date_is_refused(write, row, message):
     with pytest.raises(InputError, match=f"line 3: .*{message}"):
         read_observations(write(f"year,month,day,hour,x\n2024,1,1,0,1\n{row},2\n"), time_unit="1h")
+
+
+@pytest.mark.parametrize("name", ["date", "time"])
+@pytest.mark.parametrize("hour", ["", "06", "0630"])
+def test_compact_dates_are_never_model_time(write, name, hour):
+    path = write(f"{name},x\n20240131{hour},1\n20240201{hour},2\n")
+    assert read_observations(path, time_unit="1d").times.tolist() == [0, 1]
+    with pytest.raises(InputError, match="time_unit"):
+        read_observations(path)
+
+
+def test_a_spreadsheets_day_numbers_are_not_taken_silently(write):
+    with pytest.raises(InputError, match="spreadsheet's day number"):
+        read_observations(write("date,x\n45304,1\n45305.5,2\n"))
+    with pytest.warns(InputNote, match="spreadsheet's day number"):
+        read_observations(write("time,x\n45304,1\n45305.5,2\n"))
+    path = write("date (days since 1899-12-30),x\n45304,1\n45305.5,2\n")
+    series = read_observations(path, time_unit="12h")
+    assert (series.times.tolist(), series.time_origin) == ([0, 3], "2024-01-13T00:00:00")

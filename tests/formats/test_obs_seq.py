@@ -1,3 +1,4 @@
+import gzip
 import re
 
 import numpy as np
@@ -5,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ensf_lr.errors import InputError
+from ensf_lr.errors import InputError, InputNote
 from ensf_lr.formats import read_located, read_observations
 from ensf_lr.formats.dart import reader
 from ensf_lr.formats.dart.writer import write_obs_seq
@@ -75,6 +76,8 @@ AS_WRITTEN = {
     "a broken line of coordinates": SEQUENCE.replace("0  2\nkind", "0\n  2\nkind"),
     "windows": SEQUENCE.replace("\n", "\r\n").encode("utf-8-sig"),
     "utf-16": SEQUENCE.encode("utf-16"),
+    "gzip": gzip.compress(SEQUENCE.encode()),
+    "a stale link back": SEQUENCE.replace("2  1  -1", "1  1  -1"),
     "blank lines": SEQUENCE.replace("\n", "\n\n"),
     "no last line end": SEQUENCE.rstrip(),
 }
@@ -263,3 +266,51 @@ def test_what_dart_cannot_hold_is_refused_and_the_old_file_stays(write, change, 
     with pytest.raises(InputError, match=message):
         write_obs_seq(path, pd.DataFrame({"lat": [1], "lon": 2, "value": 3, "std": 4} | change))
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "seconds"),
+    [
+        ({"first:   2": "first:   3"}, [60, 3600]),
+        ({"last:   1": "last:   3", "2  1  -1": "2  -1  -1"}, [0, 60]),
+    ],
+)
+def test_records_that_dart_has_unlinked_are_left_out(write, changes, seconds):
+    text = SEQUENCE
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    with pytest.warns(InputNote, match="1 of 3 records"):
+        table = read_located(write(text))
+    assert (table.time - table.time.dt.normalize()).dt.seconds.tolist() == seconds
+
+
+def test_a_sequence_may_be_empty(write):
+    header = BODY.partition("  first:")[0].replace("num_obs:   3", "num_obs:   0")
+    assert read_located(write(TYPES + header + "first: -1 last: -1\n")).empty
+
+
+@pytest.mark.parametrize(
+    ("names", "taken"),
+    [
+        (["rain probability", "Data QC"], "Data QC"),
+        (["DART quality control", "GSI Quality Control", "qc"], "GSI Quality Control"),
+        (["QC metadata not initialized", "rain probability"], None),
+    ],
+)
+def test_the_quality_value_is_the_one_that_dart_takes(write, names, taken):
+    header = f"num_copies: 0 num_qc: {len(names)}", "num_obs: 1 max_num_obs: 1", *names
+    record = "OBS 1", *["0"] * len(names), "-1 -1 -1", "obdef", "loc1d", "0.5", "kind", "-1"
+    table = read_located(write("\n".join([*header, "first: 1 last: 1", *record, "0 0", "1.0\n"])))
+    assert table.attrs.get("quality") == (taken and {"column": taken, "limit": 3})
+
+
+def test_external_forward_operators_are_the_members_predictions(write, tmp_path):
+    block = "GPSEXC\nexternal_FO       4       1\n  1.5D+00  2*-2.5\n  -888888.0\n"
+    table = read_located(write(text := SEQUENCE.replace("GPSEXC\n", block)))
+    expected = [[1.5, -2.5, -2.5, np.nan], [np.nan] * 4, [np.nan] * 4]
+    assert_array_equal(table.filter(like="hofx_"), expected)
+    for written in (table, table.drop(columns="type_lines")):
+        write_obs_seq(tmp_path / "again", written)
+        assert_array_equal(read_located(tmp_path / "again").filter(like="hofx_"), expected)
+    with pytest.raises(InputError, match=r"line 28: external_FO must give one number for each"):
+        read_located(write(text.replace("2*-2.5", "-2.5")))
