@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ensf_lr.store.runs import Setting, find_settings
+from ensf_lr.store.runs import Variant, find_variants
 
 
 def parser_for(module: str, description: str | None) -> argparse.ArgumentParser:
@@ -20,8 +20,8 @@ def output_folder(options: argparse.Namespace, name: str) -> Path:
     return options.output or Path("outputs", f"{name}-quick" if options.quick else name)
 
 
-def sweep(folder: Path, seeds: range, *overrides: str) -> list[Setting]:
-    """Run the seeds on every core or GPU, and return all the settings in `folder`."""
+def sweep(folder: Path, seeds: range, *overrides: str) -> list[Variant]:
+    """Run the seeds on every core or GPU, and return all the variants in `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     command = [
         sys.executable,
@@ -36,13 +36,13 @@ def sweep(folder: Path, seeds: range, *overrides: str) -> list[Setting]:
     with (log := folder / "sweep.log").open("a") as file:
         if subprocess.run(command, stdout=file, stderr=file).returncode:
             sys.exit(f"the sweep failed; see {log}")
-    return find_settings(folder)
+    return find_variants(folder)
 
 
-def quoted(setting: Setting, score: str = "rmse", interval: bool = True) -> str:
+def quoted(variant: Variant, score: str = "rmse", interval: bool = True) -> str:
     """Return the mean over seeds, with its 95% interval and any seeds that diverged."""
-    diverged = len(setting.with_status("diverged"))
-    if (found := setting.interval(score)) is None:
+    diverged = len(variant.with_status("diverged"))
+    if (found := variant.interval(score)) is None:
         return "all diverged"
     text = "{:.3f} [{:.3f}, {:.3f}]".format(*found) if interval else f"{found[0]:.3f}"
     return f"{text}; {diverged} diverged" if diverged else text

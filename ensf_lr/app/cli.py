@@ -81,11 +81,11 @@ def run_command(arguments: list[str]) -> int:
 
 def task(composed: DictConfig) -> float | list[float] | None:
     """Run one job for Hydra. In a sweep, return its `objective` to the sweeper."""
-    settings = HydraConfig.get()
-    job = Job.composed(composed, settings)
-    if settings.mode == RunMode.MULTIRUN:
+    launch = HydraConfig.get()
+    job = Job.composed(composed, launch)
+    if launch.mode == RunMode.MULTIRUN:
         check_not_sharded()
-        metrics = pool.run_launched(job, settings.launcher, Path(job.cwd, settings.sweep.dir))
+        metrics = pool.run_launched(job, launch.launcher, Path(job.cwd, launch.sweep.dir))
         scores = list(job.objectives(metrics).values())
         return scores if isinstance(job.config["objective"], list) else scores[0]
     with importing():

@@ -15,7 +15,7 @@ from ensf_lr.diagnostics.seeds import mean_and_interval
 from ensf_lr.errors import InputError
 from ensf_lr.plotting import style
 from ensf_lr.store.results import read_score
-from ensf_lr.store.runs import LOST, NAMES, Setting
+from ensf_lr.store.runs import LOST, NAMES, Variant
 from ensf_lr.store.summary import main_score
 
 _MOST_POINTS, _MOST_CURVES = 2000, 16
@@ -24,9 +24,9 @@ _AXIS_LABELS = {"rmse": "analysis RMSE", "forecast_rmse": "forecast RMSE"}
 
 
 @style.house_style()
-def draw_sweep(folder: Path, settings: list[Setting]) -> None:
-    score = main_score(settings)
-    scored = [setting for setting in settings if setting.interval(score)]
+def draw_sweep(folder: Path, variants: list[Variant]) -> None:
+    score = main_score(variants)
+    scored = [variant for variant in variants if variant.interval(score)]
     if not scored:
         return
     figure, panels = _panels(scored)
@@ -36,30 +36,30 @@ def draw_sweep(folder: Path, settings: list[Setting]) -> None:
         _legend_below(axes)
     style.save(figure, folder / f"{score}_curves")
     for key in scored[0].labels:
-        numbered = [setting for setting in scored if type(setting.labels[key]) in (int, float)]
-        if len({setting.labels[key] for setting in numbered}) > 1:
+        numbered = [variant for variant in scored if type(variant.labels[key]) in (int, float)]
+        if len({variant.labels[key] for variant in numbered}) > 1:
             figure, panels = _panels(numbered)
             for axes, group in panels:
                 _against(axes, group, score, key)
             style.save(figure, folder / re.sub(r"[^\w.]", "_", f"{score}_vs_{key}"))
 
 
-def draw_curves(axes: Axes, settings: list[Setting], score: str, time_step: float = 1.0) -> None:
-    """Draw each setting's mean over seeds with its 95% band, and its score in the label."""
-    if len(settings) > _MOST_CURVES:
-        axes.set_title(f"{axes.get_title()}: the best {_MOST_CURVES} of {len(settings)} settings")
-        settings = sorted(settings, key=lambda s: s.interval(score) or (math.inf,))[:_MOST_CURVES]
+def draw_curves(axes: Axes, variants: list[Variant], score: str, time_step: float = 1.0) -> None:
+    """Draw each variant's mean over seeds with its 95% band, and its score in the label."""
+    if len(variants) > _MOST_CURVES:
+        axes.set_title(f"{axes.get_title()}: the best {_MOST_CURVES} of {len(variants)} variants")
+        variants = sorted(variants, key=lambda s: s.interval(score) or (math.inf,))[:_MOST_CURVES]
     drawn: Counter[Any] = Counter()
     lowest = math.inf
-    for setting in settings:
-        interval, (times, curves) = setting.interval(score), _curves(setting, score)
+    for variant in variants:
+        interval, (times, curves) = variant.interval(score), _curves(variant, score)
         if interval is None or not curves:
             continue
-        option = setting.labels["filter"]
+        option = variant.labels["filter"]
         mean, low, high = mean_and_interval(curves)
         known = np.isfinite(mean)
         steps, colour = times[known] / time_step, style.filter_colour(option)
-        label = f"{_label(setting.labels)}: {interval[0]:.3g}{_troubles([setting])}"
+        label = f"{_label(variant.labels)}: {interval[0]:.3g}{_troubles([variant])}"
         line = style.LINE_STYLES[drawn[option] % len(style.LINE_STYLES)]
         axes.plot(steps, mean[known], color=colour, ls=line, label=label)
         axes.fill_between(steps, low[known], high[known], color=colour, alpha=0.2, lw=0)
@@ -71,9 +71,9 @@ def draw_curves(axes: Axes, settings: list[Setting], score: str, time_step: floa
         style.log_scale(axes)
 
 
-def _curves(setting: Setting, score: str) -> tuple[np.ndarray, list[np.ndarray]]:
+def _curves(variant: Variant, score: str) -> tuple[np.ndarray, list[np.ndarray]]:
     times, curves = np.empty(0), []
-    for run in setting.with_status("ok"):
+    for run in variant.with_status("ok"):
         try:
             times, series = read_score(run["folder"], score)
             stride = math.ceil(len(times) / _MOST_POINTS)
@@ -84,16 +84,16 @@ def _curves(setting: Setting, score: str) -> tuple[np.ndarray, list[np.ndarray]]
     return times, curves
 
 
-def _against(axes: Axes, settings: list[Setting], score: str, key: str) -> None:
+def _against(axes: Axes, variants: list[Variant], score: str, key: str) -> None:
     lines = defaultdict(list)
-    for setting in settings:
-        lines[tuple((k, v) for k, v in setting.labels.items() if k != key)].append(setting)
+    for variant in variants:
+        lines[tuple((k, v) for k, v in variant.labels.items() if k != key)].append(variant)
     drawn: Counter[Any] = Counter()
     for others, line in lines.items():
         option = dict(others)["filter"]
-        mean, low, high = np.array([setting.interval(score) for setting in line]).T
+        mean, low, high = np.array([variant.interval(score) for variant in line]).T
         axes.errorbar(
-            [setting.labels[key] for setting in line],
+            [variant.labels[key] for variant in line],
             mean,
             [mean - low, high - mean],
             color=style.filter_colour(option),
@@ -104,7 +104,7 @@ def _against(axes: Axes, settings: list[Setting], score: str, key: str) -> None:
             label=_label(dict(others)) + _troubles(line),
         )
         drawn[option] += 1
-    values = [setting.labels[key] for setting in settings]
+    values = [variant.labels[key] for variant in variants]
     if 0 < 4 * min(values) <= max(values):
         style.log_scale(axes, "x")
     axes.set_ylim(bottom=0)
@@ -112,11 +112,11 @@ def _against(axes: Axes, settings: list[Setting], score: str, key: str) -> None:
     _legend_below(axes)
 
 
-def _panels(settings: list[Setting]) -> tuple[Figure, list[tuple[Axes, list[Setting]]]]:
+def _panels(variants: list[Variant]) -> tuple[Figure, list[tuple[Axes, list[Variant]]]]:
     """Return a figure with one panel for each experiment."""
     groups = defaultdict(list)
-    for setting in settings:
-        groups[setting.labels["experiment"]].append(setting)
+    for variant in variants:
+        groups[variant.labels["experiment"]].append(variant)
     columns = min(3, len(groups))
     rows = math.ceil(len(groups) / columns)
     legend_rows = min(_MOST_CURVES, max(map(len, groups.values())))
@@ -137,10 +137,10 @@ def _label(labels: dict[str, Any]) -> str:
     return ", ".join([style.filter_name(labels["filter"]), *map(style.plain, swept)])
 
 
-def _troubles(settings: list[Setting]) -> str:
+def _troubles(variants: list[Variant]) -> str:
     notes = [
         f"{count} {status}"
         for status in (LOST, "diverged", "failed")
-        if (count := sum(len(setting.with_status(status)) for setting in settings))
+        if (count := sum(len(variant.with_status(status)) for variant in variants))
     ]
     return f" ({', '.join(notes)})" if notes else ""

@@ -160,16 +160,16 @@ def _own_cache_entries() -> Iterator[None]:
     """Add this package's code and the processor to torch's key, which has the graph and torch."""
     from torch._inductor import config as inductor
 
-    settings: Any = getattr(torch.compiler, "config", None)
+    holder: Any = getattr(torch.compiler, "config", None)
     name, value = "cache_key_tag", _cache_tag()
-    if not hasattr(settings, name):  # An older torch has no such key, so it caches no graphs.
-        settings, name, value = inductor, "fx_graph_cache", ""
-    before = getattr(settings, name)
-    setattr(settings, name, before + value if value else False)
+    if not hasattr(holder, name):  # An older torch has no such key, so it caches no graphs.
+        holder, name, value = inductor, "fx_graph_cache", ""
+    before = getattr(holder, name)
+    setattr(holder, name, before + value if value else False)
     try:
         yield
     finally:
-        setattr(settings, name, before)
+        setattr(holder, name, before)
 
 
 @cache

@@ -21,11 +21,11 @@ LOST = "lost"
 
 
 @dataclass
-class Setting:
-    """The runs of one config.
+class Variant:
+    """The runs of one config of a sweep, which differ only in their seed.
 
     Attributes:
-        labels: The experiment, the filter, and each key that tells this setting from others.
+        labels: The experiment, the filter, and each key that tells this variant from others.
         runs: The metrics of each seed, with its `folder`.
     """
 
@@ -55,8 +55,8 @@ class Setting:
         return [run[score] for run in self.with_status("ok") if run.get(score) is not None]
 
 
-def find_settings(folder: Path) -> list[Setting]:
-    """Return the settings of every run at any depth. A run that never ended counts as failed."""
+def find_variants(folder: Path) -> list[Variant]:
+    """Return the variants of every run at any depth. A run that never ended counts as failed."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder")
     folders = {path.parent for name in (METRICS, JOURNAL) for path in folder.rglob(name)}
@@ -75,15 +75,15 @@ def find_settings(folder: Path) -> list[Setting]:
     if not by_config:
         raise InputError(f"{folder} holds no results")
     varying = _varying_keys([dict(keys) for keys in by_config])
-    settings = [
-        Setting(
+    variants = [
+        Variant(
             {name: dict(keys).get(f"names.{name}") for name in NAMES}
             | {key: dict(keys).get(key) for key in varying},
             [seeds[seed] for seed in sorted(seeds, key=_order)],
         )
         for keys, seeds in by_config.items()
     ]
-    return sorted(settings, key=lambda setting: [_order(v) for v in setting.labels.values()])
+    return sorted(variants, key=lambda variant: [_order(v) for v in variant.labels.values()])
 
 
 def _read_run(folder: Path) -> dict[str, Any]:

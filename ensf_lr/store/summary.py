@@ -9,7 +9,7 @@ from typing import Any
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.formats import safe_cell
 from ensf_lr.runtime.atomic import write_text
-from ensf_lr.store.runs import LOST, Setting
+from ensf_lr.store.runs import LOST, Variant
 
 _COUNTS = {"finished": "ok", "lost": LOST, "diverged": "diverged", "failed": "failed"}
 _NOTES = {
@@ -19,8 +19,8 @@ _NOTES = {
 }
 
 
-def write_summary(path: Path, settings: list[Setting]) -> None:
-    rows = [_row(setting) for setting in settings]
+def write_summary(path: Path, variants: list[Variant]) -> None:
+    rows = [_row(variant) for variant in variants]
     text = io.StringIO()
     csv.writer(text).writerows(
         [map(safe_cell, rows[0]), *(map(safe_cell, row.values()) for row in rows)],
@@ -28,32 +28,32 @@ def write_summary(path: Path, settings: list[Setting]) -> None:
     write_text(path, text.getvalue())
 
 
-def main_score(settings: list[Setting]) -> str:
+def main_score(variants: list[Variant]) -> str:
     """Return the score to show: the RMSE, or without a truth the forecast's."""
-    has_truth = any(setting.interval("rmse") for setting in settings)
-    has_forecast = any(setting.interval("forecast_rmse") for setting in settings)
+    has_truth = any(variant.interval("rmse") for variant in variants)
+    has_forecast = any(variant.interval("forecast_rmse") for variant in variants)
     return "forecast_rmse" if has_forecast and not has_truth else "rmse"
 
 
-def summary_table(settings: list[Setting]) -> str:
-    score = main_score(settings)
-    rows = [[*settings[0].labels, score, "median", "95% interval", "spread", *_COUNTS]]
-    for setting in settings:
-        mean, low, high = setting.interval(score) or (math.nan,) * 3
-        spread = (setting.interval("spread") or (math.nan,))[0]
-        labels = ["-" if label is None else str(label) for label in setting.labels.values()]
+def summary_table(variants: list[Variant]) -> str:
+    score = main_score(variants)
+    rows = [[*variants[0].labels, score, "median", "95% interval", "spread", *_COUNTS]]
+    for variant in variants:
+        mean, low, high = variant.interval(score) or (math.nan,) * 3
+        spread = (variant.interval("spread") or (math.nan,))[0]
+        labels = ["-" if label is None else str(label) for label in variant.labels.values()]
         interval = "-" if math.isnan(low) else f"[{low:.4g}, {high:.4g}]"
-        counts = [str(len(setting.with_status(status))) for status in _COUNTS.values()]
-        centres = _number(mean), _number(setting.median(score))
+        counts = [str(len(variant.with_status(status))) for status in _COUNTS.values()]
+        centres = _number(mean), _number(variant.median(score))
         rows.append([*labels, *centres, interval, _number(spread), *counts])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    for setting in settings:
-        name = " ".join(str(label) for label in setting.labels.values() if label is not None)
+    for variant in variants:
+        name = " ".join(str(label) for label in variant.labels.values() if label is not None)
         lines += [
             f"{name}: seed{'s' * (' ' in seeds)} {seeds.replace(' ', ', ')} {note}"
             for status, note in _NOTES.items()
-            if (seeds := setting.seeds(status))
+            if (seeds := variant.seeds(status))
         ]
     return "\n".join(lines)
 
@@ -62,13 +62,13 @@ def _number(value: float | None) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.4g}"
 
 
-def _row(setting: Setting) -> dict[str, Any]:
-    row = dict(setting.labels)
+def _row(variant: Variant) -> dict[str, Any]:
+    row = dict(variant.labels)
     for name, status in _COUNTS.items():
-        row[name] = len(setting.with_status(status))
+        row[name] = len(variant.with_status(status))
     for score in SCORES:
-        mean, low, high = setting.interval(score) or (math.nan,) * 3
-        found = {"mean": mean, "median": setting.median(score), "ci_low": low, "ci_high": high}
+        mean, low, high = variant.interval(score) or (math.nan,) * 3
+        found = {"mean": mean, "median": variant.median(score), "ci_low": low, "ci_high": high}
         for suffix, value in found.items():
             row[f"{score}_{suffix}"] = None if value is None or math.isnan(value) else float(value)
-    return row | {f"{status}_seeds": setting.seeds(status) for status in _NOTES}
+    return row | {f"{status}_seeds": variant.seeds(status) for status in _NOTES}

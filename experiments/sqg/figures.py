@@ -16,7 +16,7 @@ from PIL import Image
 from ensf_lr import SQG, ObservationModel, open_result
 from ensf_lr.dynamics.sqg.equation import LENGTH
 from ensf_lr.plotting import style
-from ensf_lr.store.runs import Setting
+from ensf_lr.store.runs import Variant
 from ensf_lr.twin.network import RandomNetwork
 
 _TEMPERATURE: Any = {"cmap": "RdBu_r", "vmin": -22, "vmax": 22, "origin": "lower"}
@@ -36,8 +36,8 @@ def variance_spectrum(fields: np.ndarray) -> np.ndarray:
 class Comparison:
     """The runs of several filters on one preset."""
 
-    def __init__(self, settings: list[Setting]) -> None:
-        self.runs = {s.labels["filter"]: [_load(run) for run in s.runs] for s in settings}
+    def __init__(self, variants: list[Variant]) -> None:
+        self.runs = {s.labels["filter"]: [_load(run) for run in s.runs] for s in variants}
         # The truth is the same in all, but a run that diverged holds less of it.
         self.first = max((runs[0] for runs in self.runs.values()), key=lambda run: len(run.time))
 

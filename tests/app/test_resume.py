@@ -7,7 +7,7 @@ import xarray as xr
 import ensf_lr as da
 from ensf_lr.app.interruptions import Interrupted, JobFailed
 from ensf_lr.store.metrics import write_metrics
-from ensf_lr.store.runs import find_settings
+from ensf_lr.store.runs import find_variants
 from tests.app.support import FORMAT_1, FORMAT_1_RUN, TINY, contents, metrics, run, run_here, series
 
 # With 30,000 members a block of series holds two cycles, so a checkpoint falls inside one.
@@ -105,7 +105,7 @@ def test_a_result_of_format_1_opens():
     scores = metrics(FORMAT_1 / "finished")
     with da.open_result(FORMAT_1 / "finished") as stored:
         assert float(stored.rmse.mean()) == pytest.approx(scores["rmse"])
-    assert find_settings(FORMAT_1 / "finished")[0].interval("rmse")[0] == scores["rmse"]
+    assert find_variants(FORMAT_1 / "finished")[0].interval("rmse")[0] == scores["rmse"]
 
 
 @pytest.mark.parametrize("drift", [0, 0.5])

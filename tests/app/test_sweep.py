@@ -18,7 +18,7 @@ from ensf_lr.app.commands.summarize import summarize
 from ensf_lr.app.config import CONF
 from ensf_lr.app.resolvers import register_resolvers
 from ensf_lr.app.sweep.plan import plan_jobs
-from ensf_lr.store.runs import Setting
+from ensf_lr.store.runs import Variant
 from ensf_lr.store.summary import write_summary
 from experiments.configs import job_of
 from tests.app.support import COMMAND, TINY, metrics, run, run_here, succeed, wait_for
@@ -157,6 +157,6 @@ def test_a_closed_pipe_is_no_error_and_loses_no_result(here):
 
 def test_a_users_text_stays_text_in_a_spreadsheet(tmp_path):
     texts = ["=1+1", "+1", "-x", "@a", "\t=1", " =1"]
-    write_summary(tmp_path / "summary.csv", [Setting({"tag": t, "shift": -1.5}) for t in texts])
+    write_summary(tmp_path / "summary.csv", [Variant({"tag": t, "shift": -1.5}) for t in texts])
     cells = [(row["tag"], row["shift"]) for row in summary(tmp_path)]
     assert cells == [(f"'{text}", "-1.5") for text in texts]

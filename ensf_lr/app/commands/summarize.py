@@ -6,17 +6,17 @@ from pathlib import Path
 
 from ensf_lr.app.startup import importing
 from ensf_lr.store.metrics import METRICS
-from ensf_lr.store.runs import find_settings
+from ensf_lr.store.runs import find_variants
 from ensf_lr.store.summary import summary_table, write_summary
 
 
 def summarize(folder: Path) -> None:
-    settings = find_settings(folder)
-    write_summary(folder / "summary.csv", settings)
-    print(f"\n{summary_table(settings)}\n\nsummary and figures: {folder}", flush=True)
+    variants = find_variants(folder)
+    write_summary(folder / "summary.csv", variants)
+    print(f"\n{summary_table(variants)}\n\nsummary and figures: {folder}", flush=True)
     from ensf_lr.plotting.sweep import draw_sweep  # Late: matplotlib is slow to load.
 
-    draw_sweep(folder, settings)
+    draw_sweep(folder, variants)
 
 
 def load_for_summary() -> None:

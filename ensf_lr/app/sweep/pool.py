@@ -48,7 +48,7 @@ def run_jobs(
     for job in jobs:
         job.show_progress = count == 1 and not parallel
         job.threads = resources.share_of_cores(at_once) if parallel else None
-    _choose_overviews(jobs)
+    _limit_overviews(jobs)
     locks = folder / ".slots" if parallel else None
     if failed := _work_through(jobs, min(count, len(jobs)), locks, meanwhile):
         raise _failure(min(failed, key=jobs.index))
@@ -72,13 +72,13 @@ def _own_worker() -> Worker:
     return Worker(fork=False)  # The launcher may have changed the environment.
 
 
-def _choose_overviews(jobs: list[Job]) -> None:
-    """Draw only the first seed of the first few settings."""
-    settings: set[str] = set()
+def _limit_overviews(jobs: list[Job]) -> None:
+    """Draw only the first seed of the first few variants."""
+    variants: set[str] = set()
     for job in jobs:
-        setting = json.dumps({**job.config, "seed": None})
-        job.draw_overview = setting not in settings and len(settings) < _MOST_OVERVIEWS
-        settings.add(setting)
+        variant = json.dumps({**job.config, "seed": None})
+        job.draw_overview = variant not in variants and len(variants) < _MOST_OVERVIEWS
+        variants.add(variant)
 
 
 def _work_through(
