@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from ensf_lr.app.assembly.assemble import Setup, assemble
 from ensf_lr.app.config import CONF, opened
 from ensf_lr.app.job import Job
-from ensf_lr.app.ranks import choose_device
+from ensf_lr.runtime.devices import resolve_device
 
 
 def job_of(*overrides: str) -> Job:
@@ -30,7 +30,7 @@ def job_of(*overrides: str) -> Job:
 
 def setup_of(*overrides: str) -> tuple[dict[str, Any], Setup]:
     job = job_of(*overrides)
-    return job.config, assemble(job, choose_device(job.config["device"]))
+    return job.config, assemble(job, resolve_device(job.config["device"]))
 
 
 @cache

@@ -12,8 +12,7 @@ import torch.distributed as dist
 from ensf_lr.app.console import print_remarks_if
 from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
-from ensf_lr.runtime.devices import choose_device as choose_device
-from ensf_lr.runtime.devices import count_ranks
+from ensf_lr.runtime.devices import count_ranks, resolve_device
 from ensf_lr.runtime.shard import WHOLE, DistributedShard, Shard, leave_group, losing_ranks
 
 
@@ -26,12 +25,12 @@ def joined(device: Any, timeout_seconds: Any, small: bool = False) -> Iterator[t
     """Be part of the process group, if there is one, and yield this rank's device.
 
     Args:
-        device, small: As for `choose_device`. All ranks follow rank 0's `device`.
+        device, small: As for `resolve_device`. All ranks follow rank 0's `device`.
         timeout_seconds: A rank's silence for this long is an error.
     """
     timeout = timedelta(seconds=checks.number("rank_timeout_seconds", timeout_seconds, above=0))
     if count_ranks() == 1:
-        yield device if isinstance(device, torch.device) else choose_device(device, small)
+        yield device if isinstance(device, torch.device) else resolve_device(device, small)
         return
     shared, rank, ranks = next(dist.rendezvous("env://", timeout=timeout))
     # torchrun keeps its store when it restarts the ranks.
@@ -42,7 +41,7 @@ def joined(device: Any, timeout_seconds: Any, small: bool = False) -> Iterator[t
             store.set("device", str(device))
         with losing_ranks():
             name = store.get("device").decode()
-        device = choose_device(name, small)
+        device = resolve_device(name, small)
     # By default NCCL ends the process at a timeout. So it raises, and rank 0 can save the run.
     if os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1") == "1":
         os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "0"

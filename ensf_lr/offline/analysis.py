@@ -40,7 +40,7 @@ from ensf_lr.placement.feedback import Feedback
 from ensf_lr.placement.status import Status
 from ensf_lr.runtime import checks, memory, progress
 from ensf_lr.runtime.compiler import Mode, compilation, current_mode
-from ensf_lr.runtime.devices import SMALL_ENSEMBLE, choose_device
+from ensf_lr.runtime.devices import SMALL_ENSEMBLE, resolve_device
 from ensf_lr.runtime.isolation import isolated
 from ensf_lr.runtime.randomness import global_stream, stream
 from ensf_lr.runtime.shard import WHOLE
@@ -205,7 +205,7 @@ class _Stages:
         if given.distributed:
             if given.output is None or not torch.distributed.is_initialized():
                 raise InputError("distributed needs output, and an initialised torch.distributed")
-            self.ranks = Ranks(choose_device(given.device))
+            self.ranks = Ranks(resolve_device(given.device))
         self.half_width, self.has_figure = given.half_width, given.figure and bool(given.output)
 
     def run(self) -> Analysis:
@@ -273,7 +273,7 @@ class _Stages:
         """Place the observations, and build the filter, before any long work."""
         given, prior, forecast = self.given, self.prior, self.prior.sets[FORECAST]
         is_small = forecast.count * prior.grid.size <= SMALL_ENSEMBLE and self.ranks.size == 1
-        device = choose_device(given.device, is_small and not given.placement.get("operator"))
+        device = resolve_device(given.device, is_small and not given.placement.get("operator"))
         stored = torch.float32 if prior.dtype == np.float32 else torch.float64
         like = torch.empty(0, dtype=self.dtype or stored, device=device)
         options = given.placement | {"members": (forecast.count, forecast.stored), "device": device}

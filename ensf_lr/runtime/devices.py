@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 SMALL_ENSEMBLE = 2**13
 
 
-def choose_device(name: Any, small: bool = False) -> "torch.device":
+def resolve_device(name: Any, small: bool = False) -> "torch.device":
     """Return this process's device.
 
     Args:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import ensf_lr as da
 from ensf_lr.plotting import style
-from ensf_lr.runtime.devices import choose_device
+from ensf_lr.runtime.devices import resolve_device
 from experiments.configs import setup_of
 from experiments.paper.protocol import EXPERIMENTS, FILTERING_STEP, STEPS_PER_ANALYSIS
 
@@ -42,7 +42,7 @@ def _runs(name: str, quick: bool) -> dict[str, da.Result]:
         members=len(setup.ensemble),
         substeps=STEPS_PER_ANALYSIS,
         dtype=torch.float64,
-        device=choose_device("auto"),
+        device=resolve_device("auto"),
         **{key: config["twin"][key] for key in ("cycles", "interval", "observe_at_start")},
     )
     runs = {}

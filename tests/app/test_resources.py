@@ -12,9 +12,9 @@ import torch
 from filelock import Timeout
 
 from ensf_lr import InputError
-from ensf_lr.app import ranks
 from ensf_lr.app.resources import count_cores, count_slots, gpu_slot, share_of_cores
 from ensf_lr.runtime import memory
+from ensf_lr.runtime.devices import resolve_device
 from ensf_lr.store.locks import lock_at
 
 
@@ -56,9 +56,9 @@ def test_no_two_processes_are_put_on_one_gpu(three_of_four_gpus, monkeypatch):
     assert [count_slots(device) for device in ("auto", "cuda", "cuda:1")] == [3, 3, 1]
     for name, value in {"RANK": "1", "LOCAL_RANK": "1", "WORLD_SIZE": "2"}.items():
         monkeypatch.setenv(name, value)
-    assert [ranks.choose_device(name).index for name in ("auto", "cuda:1")] == [1, 2]
+    assert [resolve_device(name).index for name in ("auto", "cuda:1")] == [1, 2]
     with pytest.raises(InputError, match="each rank needs its own.*there are 3 GPUs"):
-        ranks.choose_device("cuda:2")
+        resolve_device("cuda:2")
 
 
 @pytest.mark.parametrize("number", [524, errno.ENOSYS, errno.ENOLCK])

@@ -17,7 +17,7 @@ from ensf_lr.app.commands.report import one_line
 from ensf_lr.app.interruptions import JobFailed
 from ensf_lr.app.job import Job
 from ensf_lr.app.sweep.worker import Worker
-from ensf_lr.runtime.devices import choose_device, count_gpus
+from ensf_lr.runtime.devices import count_gpus, resolve_device
 
 _MOST_OVERVIEWS = 4
 _MOST_UNASKED_WORKERS = 8  # More would wait for the disk.
@@ -35,7 +35,7 @@ def run_jobs(
     for job in jobs:
         job.device = "cpu" if job.is_faster_on_cpu() else None
     if any(job.device for job in jobs) and count_gpus():
-        choose_device("auto", small=True)  # For its note, which need not come with every job.
+        resolve_device("auto", small=True)  # For its note, which need not come with every job.
     gpus = max(map(count_gpus, {job.device or str(job.config["device"]) for job in jobs}))
     if parallel := "n_jobs" in launcher:
         by_cores = OmegaConf.is_interpolation(launcher, "n_jobs") and all(j.device for j in jobs)

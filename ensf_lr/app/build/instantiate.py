@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ensf_lr.app.assembly.instantiate import blaming, build, call  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ensf_lr.app.assembly.twin import check_no_twin  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ensf_lr.store.run_folder import REMEDY  # noqa: F401

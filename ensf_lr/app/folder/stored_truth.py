@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ensf_lr.store.stored_truth import StoredTwin  # noqa: F401

@@ -1,1 +1,0 @@
-"""Where a job runs: ranks, GPU slots and worker processes."""

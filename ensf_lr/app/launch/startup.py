@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ensf_lr.app.startup import importing  # noqa: F401
