@@ -39,7 +39,7 @@ def located(
             f"components has shape {tuple(components.shape)}, but weights has "
             f"{tuple(interpolated.weights.shape)}"
         )
-    if components.ndim > 2 and (fault := _fault(interpolated.operator, components.shape[:-1])):
+    if components.ndim > 2 and (fault := shape_fault(interpolated.operator, components.shape[:-1])):
         points, *inner = components.shape[:-1]
         raise InputError(
             f"the operator must map shape (..., {points}, {', '.join(map(str, inner))}) to (..., "
@@ -64,10 +64,10 @@ def concatenated(models: Sequence[ObservationModel], **noise: Any) -> Observatio
 
 def reduces_last_axis(operator: nn.Module, points: int, variables: int) -> bool:
     """Return whether an operator maps `(..., points, variables)` to `(..., points)`."""
-    return _fault(checked_operator(operator), (points, variables)) is None
+    return shape_fault(checked_operator(operator), (points, variables)) is None
 
 
-def _fault(operator: nn.Module, shape: Sequence[int]) -> str | None:
+def shape_fault(operator: nn.Module, shape: Sequence[int]) -> str | None:
     """Say how an operator fails to map `(members, *shape)` to `(members, shape[0])`, if it does."""
     members = next(count for count in (2, 3, 5, 7) if count not in shape)
     held = next(chain(operator.parameters(), operator.buffers()), torch.empty(0))

@@ -10,7 +10,7 @@ from ensf_lr.geometry import units
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.metric import EARTH_RADIUS
 from ensf_lr.geometry.stencils import Stencils
-from ensf_lr.placement.groups import Group
+from ensf_lr.placement.types import Group
 
 _KM_A_DEGREE = math.radians(EARTH_RADIUS)
 

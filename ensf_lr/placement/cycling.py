@@ -65,7 +65,8 @@ def _shares_coordinates(model: nn.Module, grid: Grid) -> bool:
     """Whether the model measures its distances along the grid's own axes."""
     if (own := getattr(model, "coordinates", None)) is None or not grid.axes:
         return bool(grid.axes) and grid is grid_of(model)
-    return np.array_equal(own.positions, grid.coordinates.positions, equal_nan=True)
+    # A model with a history repeats the grid.
+    return np.array_equal(own.positions[: grid.size], grid.coordinates.positions, equal_nan=True)
 
 
 @dataclasses.dataclass

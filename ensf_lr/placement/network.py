@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,30 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ensf_lr.cycle.measurements import Measurement
-from ensf_lr.errors import option
+from ensf_lr.errors import InputError, option
 from ensf_lr.filters.localization.localization import Localization
-from ensf_lr.filters.localization.reach import ObservationTypes
+from ensf_lr.filters.localization.reach import ObservationTypes, reaches_anything
 from ensf_lr.formats.times import Clock
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.stencils import Stencils
-from ensf_lr.observations.located import concatenated
-from ensf_lr.observations.model import ObservationModel
+from ensf_lr.observations.located import concatenated, shape_fault
+from ensf_lr.observations.model import ObservationModel, checked_operator
 from ensf_lr.placement.feedback import MOMENTS, Feedback, with_status
-from ensf_lr.placement.groups import Group
 from ensf_lr.placement.status import Status
 from ensf_lr.placement.times import model_times
-from ensf_lr.placement.types import is_identity
+from ensf_lr.placement.types import Group, is_identity
 from ensf_lr.placement.units import check_misfit
 from ensf_lr.runtime.isolation import isolated
-
-
-def _reaches(localization: Localization, positions: np.ndarray) -> np.ndarray:
-    index = localization.spatial_index()
-    return np.diff(index.around(index.metric.embed(positions)).indptr) > 0
 
 
 @dataclass(eq=False, repr=False)
@@ -161,7 +155,20 @@ class Placement:
                 f"are taken as one; {option('data.time')} chooses among them",
                 stacklevel=2,
             )
+        self._check_operators([self.compared])
         return self._measurement(0.0, self.compared)
+
+    def coordinates_for(self, model: nn.Module, dim: int) -> Coordinates | None:
+        """Return where a model's `dim` components lie, for localizing these observations.
+
+        That is in km on a projected grid, if the rows give latitude and longitude.
+        """
+        own = getattr(model, "coordinates", None)
+        if not self.with_positions or (own and self._of_state is self.grid.coordinates):
+            return own
+        # A history repeats the grid, and estimated parameters follow it.
+        states = self._of_state.repeated(getattr(model, "model_dim", dim) // self.grid.size)
+        return states.extended(dim - len(states))
 
     def starting_at(self, cycle: int) -> Iterator[Measurement]:
         times, rows, _ = self._cycles
@@ -170,6 +177,23 @@ class Placement:
     def first_model(self) -> ObservationModel:
         """Return the network of the first time that has one."""
         return next(found.observe for found in self.starting_at(0) if found.observe is not None)
+
+    def _check_operators(self, batches: Iterable[np.ndarray]) -> None:
+        """Try each type's operator on the first batch of rows that has any of that type."""
+        waiting = {k for k, group in enumerate(self.groups) if not is_identity(group.type.operator)}
+        for rows in batches if waiting else ():
+            for number in sorted(waiting.intersection(self._group_of[rows].tolist())):
+                waiting.remove(number)
+                group, points = self.groups[number], int((self._group_of[rows] == number).sum())
+                shape = points, *group.stencils.weights.shape[1:-1]
+                if fault := shape_fault(checked_operator(group.type.operator), shape):
+                    axes = ["variables"] * isinstance(group.type.reads, tuple)
+                    axes = ["points", *axes, *["levels"] * group.type.column]
+                    raise InputError(
+                        f"the operator of {group.label} must map (..., {', '.join(axes)}) to "
+                        f"(..., points), here (..., {', '.join(map(str, shape))}) to (..., "
+                        f"{points}). {fault}"
+                    )
 
     def feedback(
         self, rows: Any = None, moments: Any = None, rejected: Any = None, cycles: Any = None
@@ -208,8 +232,12 @@ class Placement:
             own = Localization(self._of_state, half_width, localization.taper)
             positions, doubtful = group.stencils.positions, self.status[group.rows] == Status.USED
             if group.type.reads is not None:  # Most reach the nearest cell, which is quick to see.
+                reads = np.count_nonzero(
+                    group.stencils.weights.reshape(len(group.rows), -1), axis=1
+                )
+                doubtful &= reads > 1  # A row always reaches the only cell that it reads.
                 doubtful &= own.weights(positions, self._of_state.at(group.nearest())) <= 0
-            if doubtful.any() and (count := (~_reaches(own, positions[doubtful])).sum()):
+            if doubtful.any() and (count := (~reaches_anything(own, positions[doubtful])).sum()):
                 warnings.warn(
                     f"{count:,} of the {len(group.rows):,} observations of {group.label} reach no "
                     f"cell, and so change nothing: {option(f'{key}.half_width')} is less than half "
@@ -242,7 +270,9 @@ class Placement:
         row_times, origin = model_times(self.rows, self.name, self.clock, self.start_time)
         times = np.unique(row_times[self.status != Status.TYPE_NOT_USED])
         rows = self.compared[np.argsort(row_times[self.compared], kind="stable")]
-        return times.tolist(), np.split(rows, np.searchsorted(row_times[rows], times[1:])), origin
+        batches = np.split(rows, np.searchsorted(row_times[rows], times[1:]))
+        self._check_operators(batches)  # Now, and not in the middle of a run.
+        return times.tolist(), batches, origin
 
     def _by_row(self, of_group: Any, otherwise: Any) -> np.ndarray:
         found = np.repeat([otherwise], len(self.rows), axis=0)
@@ -268,9 +298,8 @@ class Placement:
         """Return the network of rows that are sorted by their part."""
         parts = np.split(rows, np.flatnonzero(np.diff(self._part_of[rows])) + 1)
         stencils = list(map(self._stencils, parts))
-        noise = {"std": self.std[rows]} | (
-            {} if self.period is None else {"period": self.period[rows]}
-        )
+        by_row = {"std": self.std, "period": self.period}
+        noise = {name: values[rows] for name, values in by_row.items() if values is not None}
         arrays = self._group_of[rows], *noise.values(), *(x for part in stencils for x in part[:3])
         key = b"".join(array.tobytes() for array in arrays)
         # The same object while the network stays, so that the filter can keep its plans.

@@ -112,7 +112,7 @@ def _points(
         return _on_circle(table, grid)
     if frame == "box":
         return _in_box(table, grid)
-    on_globe = {name: name for name in ("lat", "lon") if name in space.point_units}
+    on_globe: dict[str, str] = {name: name for name in ("lat", "lon") if name in space.point_units}
     if frame == "globe" and not on_globe:
         raise InputError(
             f"its positions are on the globe, but the grid's axes are {_axes(grid)}; "
@@ -215,7 +215,8 @@ def _by_kind(
     table: pd.DataFrame, fields: list[Field], column: bool, grid: Grid
 ) -> dict[str, np.ndarray]:
     """Convert a `vertical` whose `vertical_kind` changes from row to row, as DART's does."""
-    values, kinds, points = numbers(table, "vertical"), numbers(table, "vertical_kind"), {}
+    values, kinds = numbers(table, "vertical"), numbers(table, "vertical_kind")
+    points: dict[str, np.ndarray] = {}
     layered = [f for f in fields if set(f.directions) - {"lat", "lon", "x", "y", *f.fixed}]
     for code in np.unique(kinds[np.isfinite(kinds)]):
         kind, rows = VERTICAL_KINDS.get(int(code), f"kind {code:g}"), kinds == code

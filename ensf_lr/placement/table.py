@@ -18,7 +18,6 @@ from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.vocabulary import DIRECT
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.placement.averaging import Boxes
-from ensf_lr.placement.groups import Group
 from ensf_lr.placement.network import Placement
 from ensf_lr.placement.points import (
     coordinate_names,
@@ -29,7 +28,7 @@ from ensf_lr.placement.points import (
 )
 from ensf_lr.placement.status import Status, counted, naming, note
 from ensf_lr.placement.times import in_window
-from ensf_lr.placement.types import ObservationType, Types
+from ensf_lr.placement.types import Group, ObservationType, Types
 from ensf_lr.placement.units import checked_units, conversion
 from ensf_lr.runtime import checks
 
@@ -194,7 +193,10 @@ class _Screening:
                     given = units.get(group.name, units.get(field.name))
                 scale, offset = conversion(group.label, own, given, target)
                 if (scale, offset) != (1, 0):
-                    note(f"{group.label} is converted to {target}, the unit of {field.name}")
+                    remark = f", and of {option('observation.std')}" * (scale != 1)
+                    note(
+                        f"{group.label} is converted to {target}, the unit of {field.name}{remark}"
+                    )
                 self.std[group.rows] *= abs(scale)
                 for values in (self.values, self.truth):
                     if values is not None:
@@ -312,8 +314,6 @@ def _hofx(table: pd.DataFrame, members: Any) -> np.ndarray:
 def _bad_quality(table: pd.DataFrame, limit: Any) -> Any:
     """A format that has a customary limit is screened by it, and any other table on request."""
     key, quality = option("data.max_quality"), table.attrs.get("quality")
-    if quality is not None and quality["column"] is None:
-        return False
     if quality is None:
         if limit is not None:
             raise InputError(f"{key} needs a column qc or quality")

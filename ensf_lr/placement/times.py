@@ -29,8 +29,14 @@ def in_window(table: pd.DataFrame, window: Any, name: str) -> pd.DataFrame:
         if not isinstance(window, Mapping):
             first, last = window if isinstance(window, list | tuple) else (window, window)
             bounds = {"first": first, "last": last}
+        ends = {}
         for bound, end in bounds.items():
-            keep &= _BOUNDS[bound](*_comparable(times, end, at_end=bound in ("after", "last")))
+            compare, at_end = _BOUNDS[bound], bound in ("after", "last")
+            if end is not None:
+                own, ends[bound] = _comparable(times, end, at_end)
+                keep &= compare(own, ends[bound])
+        if ends.keys() >= {"first", "last"} and ends["first"] > ends["last"]:
+            raise ValueError
     except (KeyError, TypeError, ValueError):
         example = {"M": "2024-01-31", "O": "2024-01-31", "m": "6h"}.get(times.dtype.kind, "1.5")
         raise InputError(
@@ -55,7 +61,8 @@ def _comparable(times: pd.Series, end: Any, at_end: bool) -> tuple[Any, Any]:
         period = pd.Period(str(end))
         # To the microsecond, since nanoseconds span only the years 1678 to 2261.
         moment = period.asfreq("us", "end" if at_end else "start").ordinal
-        return times.to_numpy().astype("datetime64[us]"), np.datetime64(moment, "us")
+        zone = np.timedelta64(pd.Timestamp(str(end)).utcoffset() or 0, "us")  # Tables are in UTC.
+        return times.to_numpy().astype("datetime64[us]"), np.datetime64(moment, "us") - zone
     # Dates of another calendar, in which February may have 30 days, compare as their digits do.
     if (date := _ISO_DATE.fullmatch(str(end))) is None:
         raise ValueError

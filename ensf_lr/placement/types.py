@@ -10,6 +10,7 @@ from torch import nn
 
 from ensf_lr.errors import InputError, option
 from ensf_lr.geometry.grid import Grid
+from ensf_lr.geometry.stencils import Stencils
 from ensf_lr.geometry.vocabulary import DIRECT, WHOLE_STATE
 from ensf_lr.observations.operators import Identity
 from ensf_lr.placement.status import naming, note
@@ -40,6 +41,36 @@ class ObservationType:
 
 def is_identity(operator: nn.Module | None) -> bool:
     return operator is None or type(operator) is Identity
+
+
+@dataclass(eq=False)
+class Group:
+    """The rows of a table that have one type.
+
+    Attributes:
+        name: The type, as the column `variable` has it.
+        rows: Their numbers in the table, ascending.
+        stencils: One for each row.
+    """
+
+    name: str
+    type: ObservationType
+    rows: np.ndarray
+    stencils: Stencils
+
+    @property
+    def label(self) -> str:
+        return self.name or str(self.type.reads or "the table")
+
+    def take(self, rows: np.ndarray) -> Stencils:
+        """Return the stencils of some of the group's rows."""
+        own = self.rows.searchsorted(rows)
+        return Stencils(*(part[own] for part in self.stencils))
+
+    def nearest(self) -> np.ndarray:
+        """Return the component that each row reads with the most weight."""
+        components, weights = (part.reshape(len(self.rows), -1) for part in self.stencils[:2])
+        return components[np.arange(len(self.rows)), weights.argmax(1)]
 
 
 class Types:
@@ -98,7 +129,7 @@ class Types:
             only = variables[0] if len(variables) == 1 else None
             variable = self.chosen if self.chosen in variables else only
         settings = self.listed.get(name, self.listed.get(variable or "", {}))
-        own = replace(self.general, **({"reads": variable} | settings))
+        own = replace(replace(self.general, reads=variable), **settings)
         if has_hofx.any():
             return own
         if own.reads is not None:

@@ -27,6 +27,28 @@ class Sea(da.DiscreteModel):
     def step(self, t, state):
         return state
 """
+TWO_FIELDS = """
+import numpy as np
+import torch
+import xarray as xr
+import ensf_lr as da
+
+
+class Sea(da.DiscreteModel):
+    def __init__(self):
+        super().__init__(dt=1.0, dim=12)
+        field = ("lat", "lon"), np.zeros((2, 3)), {"units": "m/s"}
+        coords = {"lat": [0.0, 10.0], "lon": [170.0, 180.0, 190.0]}
+        self.grid = da.Grid(xr.Dataset({"u": field, "v": field}, coords), False)
+
+    def step(self, t, state):
+        return state
+
+
+class Speed(torch.nn.Module):
+    def forward(self, x):
+        return x.norm(dim=-1)
+"""
 
 
 def an_hour_on(x):
@@ -172,3 +194,39 @@ def test_a_run_does_not_write_over_its_observations(here, dart):
     (here / "obs_seq.out").rename(here / "obs_seq.final")
     with pytest.raises(JobFailed, match="would write over data.observations"):
         run_here(here, *DART, "data.observations=obs_seq.final", output=".")
+
+
+def cycled_sea(here, table, *keys):
+    """Two perfectly correlated fields that stand still. Returns observations.csv."""
+    (here / "currents.py").write_text(TWO_FIELDS)
+    offsets = np.linspace(-1, 1, 8) / np.linspace(-1, 1, 8).std(ddof=1)
+    np.save(here / "prior.npy", offsets[:, None] + np.repeat([30.0, 40.0], 6))
+    (here / "obs.csv").write_text(table)
+    files = "data.observations=obs.csv", "data.ensemble=prior.npy", "dynamics._target_=currents.Sea"
+    usual = "experiment=l63", "dtype=float64", "inflation.factor=1", "figure=false"
+    run_here(here, *usual, *files, "filter=letkf", *keys)
+    return pd.read_csv(here / "out/observations.csv")
+
+
+def test_a_cycled_run_converts_averages_and_localizes_each_type(here):
+    table = "time,variable,lat,lon,value\n0,BUOY,0,170,3050\n0,BUOY,0,170,3150\n"
+    table += "1,u,0,170,30\n1,v,0,170,40\n1,u,0,190,30\n2,u,0,170,30\n"
+    types = "observation.types={BUOY: {reads: u, std: 1, half_width: 50, updates: [u], average: 9}}"
+    rows = cycled_sea(here, table, types, "+data.units={BUOY: cm/s}", "data.time={before: 2}")
+    assert rows.status.tolist() == ["used", "averaged", "used", "used", "used"]
+    assert_allclose(rows.prior_mean[2:], [30.5, 40, 30])
+
+
+def test_a_cycled_run_builds_a_types_operator(here):
+    types = "observation.types={SPEED: {reads: [u, v], operator: {_target_: %s}}}"
+    table, keys = "time,variable,lat,lon,value\n0,u,0,170,30\n1,SPEED,5,175,50\n", "filter=etkf"
+    with pytest.raises(JobFailed, match=r"SPEED must map \(..., points, variables\)"):
+        cycled_sea(here, table, keys, types % "ensf_lr.Arctan")
+    rows = cycled_sea(here, table, keys, types % "currents.Speed")
+    assert rows.prior_mean[1] == pytest.approx(50, abs=1e-3)
+
+
+@pytest.mark.parametrize("key", ["observation.average=50", "observation.types={A: {std: 1}}"])
+def test_keys_for_located_rows_are_refused_without_such_rows(here, key):
+    with pytest.raises(JobFailed, match=f"{key.split('=')[0]} needs data.observations"):
+        run_here(here, "experiment=l63", key)

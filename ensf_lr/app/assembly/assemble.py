@@ -94,7 +94,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
 
     measurements: Measurements
     start_time: float | None
-    time_origin, report = None, None
+    time_origin, report, placed = None, None, None
     if config["data"]["observations"] is None:
         del ensemble
         twin = make_twin(observe)
@@ -103,7 +103,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
             observe = twin.network.at(0)[1]
     else:
         found = data.observations(job, model, observe, ensemble[:2], make_twin)
-        measurements, observe, start_time, time_origin, report, drawn = found
+        measurements, observe, start_time, time_origin, report, drawn, placed = found
         if drawn is not None:
             ensemble = drawn
         elif given is None:
@@ -114,7 +114,7 @@ def assemble(job: Job, device: torch.device) -> Setup:
     with blaming("score", config["score"]):
         first_scored = window.first(measurements.times)
     model, observe, ensemble = with_unknowns(job, model, observe, ensemble, shard.rank)
-    method = build_filter(job, model, ensemble, **samples)
+    method = build_filter(job, model, ensemble, placed, **samples)
     if given is not None and isinstance(method, Bounded):
         with blaming("data.ensemble"):
             method.check_members(ensemble)

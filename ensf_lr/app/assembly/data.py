@@ -45,6 +45,7 @@ class Observed(NamedTuple):
         report: Given the run's folder and its first scored cycle, writes what became of each
             located observation, and returns further metrics.
         ensemble: The start, if the file is only a network and a twin experiment has drawn one.
+        placed: The table, if the observations are located.
     """
 
     measurements: Measurements
@@ -53,6 +54,7 @@ class Observed(NamedTuple):
     time_origin: str | None
     report: Callable[[Path, int], dict[str, Any]] | None = None
     ensemble: Tensor | None = None
+    placed: Placement | None = None
 
 
 def placement_options(job: Job, like: Tensor) -> dict[str, Any]:
@@ -63,6 +65,11 @@ def placement_options(job: Job, like: Tensor) -> dict[str, Any]:
             raise InputError(
                 f"observation.{key} does not apply: {data['observations']} has positions"
             )
+    if node.pop("neighbours", None) is not None:
+        raise InputError(
+            f"observation.neighbours does not apply: {data['observations']} has positions. For an "
+            "operator of several values, give observation.types.NAME its reads and operator"
+        )
     if node.get("covariance") is not None and "observation.std" not in job.overridden:
         node["std"] = None  # Every packaged option has one.
     # The noise and any unknown key are checked here, where a message can name the key.
@@ -125,7 +132,7 @@ def observations(
     check_no_twin(job)
     origin, report = placed.time_origin, partial(report_run, placed)
     located = LocatedMeasurements(placed, _truth(job, model, np.array(placed.times), origin, dim))
-    return Observed(located, placed.first_model(), data["start_time"], origin, report)
+    return Observed(located, placed.first_model(), data["start_time"], origin, report, None, placed)
 
 
 def fitted_to_ensemble(job: Job) -> Job:
@@ -293,4 +300,4 @@ def _twin_on_network(
     twin = make_twin(ObservationModel(indices=[0], std=1.0), **changes)
     twin.times = times
     parts = placed.first_model(), 0.0, placed.time_origin, partial(report_run, placed)
-    return Observed(LocatedTwin(twin, placed), *parts, twin.ensemble)
+    return Observed(LocatedTwin(twin, placed), *parts, twin.ensemble, placed)

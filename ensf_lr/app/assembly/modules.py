@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,9 @@ from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.neighbourhood import with_neighbours
 from ensf_lr.runtime.boundary import all_packaged, for_inference
 from ensf_lr.runtime.randomness import keeping_global_state, seed_globally
+
+if TYPE_CHECKING:
+    from ensf_lr.placement import Placement
 
 LOCATED_KEYS = ("types", "average")  # Under `observation`, for rows that have places.
 _TAKE_GRID = ("ensf_lr.from_torch", "ensf_lr.from_numpy")
@@ -75,12 +78,16 @@ def build_observation(job: Job, dim: int, like: Tensor) -> ObservationModel:
     return observe.to(like.device)
 
 
-def build_filter(job: Job, model: nn.Module, ensemble: Tensor, **samples: Any) -> nn.Module:
+def build_filter(
+    job: Job, model: nn.Module, ensemble: Tensor, placed: "Placement | None" = None, **samples: Any
+) -> nn.Module:
     """Build the filter with its wrappers. `samples` holds the `static` and `additive` arrays."""
     config, extra = job.config, {}
-    if config["localization"]["half_width"] is not None:
-        extra["localization"] = _localization(config["localization"], model, ensemble)
+    if config["localization"]["half_width"] is not None or (placed and placed.has_own_reach):
+        extra["localization"] = _localization(config["localization"], model, ensemble, placed)
         warn_of_lost_width(job, extra["localization"])
+        if placed:
+            placed.check_reach(extra["localization"])
     with keeping_global_state():  # Every rank builds the same weights, whatever it has drawn.
         seed_globally(config["seed"])
         method = build_module("filter", config["filter"], job, ensemble, **extra)
@@ -117,8 +124,12 @@ def _mapping(key: str, value: Any) -> dict[str, Any]:
     return value
 
 
-def _localization(node: dict[str, Any], model: nn.Module, ensemble: Tensor) -> Localization:
+def _localization(
+    node: dict[str, Any], model: nn.Module, ensemble: Tensor, placed: "Placement | None"
+) -> Localization:
     coordinates = getattr(model, "coordinates", None)
+    if placed:
+        coordinates = placed.coordinates_for(model, ensemble.shape[1])
     if node["positions"] is not None:
         arguments = {"positions": node["positions"], "period": node["period"]}
         given = call("localization", Coordinates, arguments)
@@ -130,12 +141,12 @@ def _localization(node: dict[str, Any], model: nn.Module, ensemble: Tensor) -> L
             "localization.half_width needs coordinates, and the model has none; give "
             "localization.positions"
         )
-    arguments = {
-        "coordinates": coordinates,
-        "half_width": node["half_width"],
-        "taper": node["taper"],
-    }
-    localization = call("localization", Localization, arguments)
+    arguments = {"coordinates": coordinates, "taper": node["taper"]}
+    if node["half_width"] is None:
+        localization = call("localization", Localization.by_type, arguments)
+    else:
+        arguments["half_width"] = node["half_width"]
+        localization = call("localization", Localization, arguments)
     localization.state_positions(ensemble)
     return localization
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ensf_lr.app.assembly.instantiate import blaming
-from ensf_lr.app.assembly.modules import build_module
+from ensf_lr.app.assembly.modules import LOCATED_KEYS, build_module
 from ensf_lr.app.job import Job
 from ensf_lr.errors import InputError
 from ensf_lr.observations.model import ObservationModel
@@ -49,6 +49,9 @@ def build_twin(
     for key in unused + ["variable"] * (config["data"]["ensemble"] is None):
         if config["data"][key] is not None and config["data"]["observations"] is None:
             raise InputError(f"data.{key} needs data.observations")
+    for key in LOCATED_KEYS:
+        if config["observation"].get(key) and config["data"]["observations"] is None:
+            raise InputError(f"observation.{key} needs data.observations, with positions")
     checks.flag("twin.observe_at_start", twin["observe_at_start"])
     checks.number("twin.interval", twin["interval"], above=0)
     dynamics = _truth_model(job, like)
