@@ -105,7 +105,6 @@ class AugmentedModel(Dynamics):
         super().__init__(dt=model.dt, dim=dim + len(own) + len(others))
         self.model = _with_tensor_attributes(model, own)
         self.model_dim = dim
-        self._state_size = dim // time_levels(model)
         self.own, self.others = tuple(own), others
         self.names = (*own, *(f"operator.{name}" if name in own else name for name in others))
         self.unknowns = (*own.values(), *others.values())
@@ -124,10 +123,11 @@ class AugmentedModel(Dynamics):
         """Return a network of the model's own state as one of the whole state."""
         if isinstance(observe.operator, AugmentedOperator):
             return observe
-        state = ensemble[:, : self._state_size]
+        observe = on_all_columns(observe, self.model, ensemble[:, : self.model_dim])
+        state = ensemble[:, : self.model_dim]
         components = observe.components(state)
         if not self.others:
-            return observe.for_state(self._state_size)
+            return observe.for_state(self.model_dim)
         first = self.model_dim + len(self.own)
         indices, extra = components.tolist(), list(range(first, first + len(self.others)))
         reads = [[*read, *extra] for read in components_read(observe.footprint(state), indices)]
@@ -181,7 +181,7 @@ def state_size(model: nn.Module, columns: int) -> int:
     They come first. After them come any older time levels, and then any unknowns.
     """
     if isinstance(model, AugmentedModel):
-        return model._state_size
+        return state_size(model.model, model.model_dim)
     return columns // time_levels(model)
 
 
@@ -194,7 +194,15 @@ def on_all_columns(
     if (size := state_size(model, ensemble.shape[1])) == ensemble.shape[1]:
         return observe
     observe.components(ensemble[:, :size])
-    return observe.for_state(size)
+    extended = copy.copy(observe.for_state(size))
+    if observe.types is not None:  # What a type must not update, it spares at every time level.
+        shifts = range(0, ensemble.shape[1], size)
+        spared = [
+            [range(s.start + k, s.stop + k) for k in shifts for s in spans if s.start < size]
+            for spans in observe.types.spared
+        ]
+        extended.types = observe.types._replace(spared=spared)
+    return extended
 
 
 class AugmentedOperator(nn.Module):

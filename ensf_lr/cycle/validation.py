@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.cycle.estimation import AugmentedModel, state_size
+from ensf_lr.cycle.estimation import AugmentedModel, on_all_columns, state_size
 from ensf_lr.cycle.measurements import Measurements
-from ensf_lr.dynamics.base import Dynamics, time_levels
+from ensf_lr.dynamics.base import Dynamics
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import check_filter
 from ensf_lr.filters.samples import allow_parts
@@ -37,20 +37,7 @@ def check_setting(
     checks.ensemble(ensemble)
     if isinstance(model, Dynamics):
         model.check_state(ensemble)
-    if observe is not None:
-        observe.components(ensemble)
-    size = state_size(model, ensemble.shape[1])
-    allow_parts(filter, size, model.model_dim if isinstance(model, AugmentedModel) else size)
-    for part in filter.modules() if time_levels(model) > 1 else ():
-        coordinates = getattr(getattr(part, "localization", None), "coordinates", None)
-        if coordinates is not None and len(coordinates) == size:
-            raise InputError(
-                "localization has the coordinates of one time level, but the analysis updates "
-                "all; give from_torch a grid or coordinates, and localize with model.coordinates"
-            )
-    # Each network that comes later is checked when it does. The rest can be checked now.
-    stand_in = ObservationModel(indices=[0], std=1.0) if observe is None else observe
-    check_filter(filter, ensemble, stand_in, shard)
+    check_filter_for(model, observe, filter, ensemble, shard)
     if checks.flag("differentiable", differentiable):
         if not getattr(filter, "differentiable", True):
             raise InputError(
@@ -58,6 +45,32 @@ def check_setting(
             )
         if shard.ranks > 1:
             raise InputError("differentiable cannot be combined with a shard")
+
+
+def check_filter_for(
+    model: nn.Module,
+    observe: ObservationModel | None,
+    filter: nn.Module,
+    ensemble: Tensor,
+    shard: Shard,
+) -> None:
+    """Raise unless `filter` can analyse this model's ensemble."""
+    size = state_size(model, ensemble.shape[1])
+    modelled = model.model_dim if isinstance(model, AugmentedModel) else ensemble.shape[1]
+    allow_parts(filter, size, modelled)
+    for part in filter.modules() if size < modelled else ():
+        coordinates = getattr(getattr(part, "localization", None), "coordinates", None)
+        if coordinates is not None and len(coordinates) == size:
+            raise InputError(
+                "localization has the coordinates of one time level, but the analysis updates "
+                "all; give from_torch a grid or coordinates, and localize with model.coordinates"
+            )
+    if observe is None:  # Each step's observations are checked when they come.
+        observe = ObservationModel(indices=[0], std=1.0)
+    elif not isinstance(model, AugmentedModel):
+        observe = on_all_columns(observe, model, ensemble)
+    observe.components(ensemble)
+    check_filter(filter, ensemble, observe, shard)
 
 
 def require_room(ensemble: Tensor, filter: nn.Module, copies: int = 1) -> None:

@@ -1,7 +1,6 @@
 """Between the flat state of a filter and the arrays that a network takes."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,9 @@ class Layout(nn.Module):
         super().__init__()
         self.history = None if history is None else checks.integer("history", history)
         self.shape = None if shape is None else _checked_shape(shape)
-        self.grid = None if grid is None else _checked_grid(grid)
+        if grid is not None and not isinstance(grid, Grid):
+            raise InputError(f"grid must be a Grid, such as Grid(dataset); got {grid!r:.60}")
+        self.grid = grid
         self.size, cells = dim if self.shape is None else math.prod(self.shape), None
         if self.grid is not None:
             own, cells = _stacked_fields(self.grid)
@@ -67,20 +68,6 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
     if not sizes:
         raise InputError("shape must have at least one size, as in (channels, height, width)")
     return tuple(checks.integer("shape", size) for size in sizes)
-
-
-def _checked_grid(grid: Any) -> Grid:
-    if isinstance(grid, str | os.PathLike):
-        import xarray as xr  # Late: it is slow to import.
-
-        try:
-            dataset = xr.load_dataset(grid, decode_times=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"grid {grid} cannot be read as a NetCDF file: {error}") from error
-        return Grid(dataset)
-    if not isinstance(grid, Grid):
-        raise InputError(f"grid must be a Grid or the path of a NetCDF file, got {grid!r:.60}")
-    return grid
 
 
 def _stacked_fields(grid: Grid) -> tuple[tuple[int, ...], Tensor | None]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ def from_torch(
     tendency: StateFunction | None = None,
     constants: Mapping[str, Any] | None = None,
     shape: Sequence[int] | None = None,
-    grid: Grid | str | PathLike[str] | None = None,
+    grid: Grid | None = None,
     history: int | None = None,
     batch: int | None = None,
     autocast: torch.dtype | str | None = None,
@@ -52,10 +51,10 @@ def from_torch(
         tendency: Returns dx/dt.
         constants: Numbers that the function gets by keyword, and that can be estimated.
         shape: The function maps `(batch, *shape)` to the same. The state is that array, flattened.
-        grid: A `Grid`, or a NetCDF file of one, which gives the shape and the coordinates. Several
-            variables, and their levels, are stacked as channels before the axes that they share;
-            `shape` may arrange the cells otherwise. Masked cells are not part of the state: the
-            function gets 0 there, and its output there is ignored.
+        grid: Gives the shape and the coordinates. Several variables, and their levels, are stacked
+            as channels before the axes that they share; `shape` may arrange the cells otherwise.
+            Masked cells are not part of the state: the function gets 0 there, and its output there
+            is ignored.
         history: `step` maps the last states, `(batch, history, *shape)`, to the next,
             `(batch, *shape)`. The ensemble is then `(members, history × state)`, and both have the
             newest time first. The analysis updates every time level, so localize it with the

@@ -128,7 +128,10 @@ class ObservationModel(nn.Module):
         """Draw noisy observations of `(..., state)` states."""
         exact = self.predict(state)
         self._check_size(exact.shape[-1])
-        error = self.noise.sample(exact, generator)
+        # A CPU generator gives the same noise on every device.
+        on_cpu = generator is not None and generator.device.type == "cpu"
+        like = torch.empty(exact.shape, dtype=exact.dtype) if on_cpu else exact
+        error = self.noise.sample(like, generator).to(exact.device)
         if self.covariance is not None:
             return exact + error @ torch.linalg.cholesky(self.covariance.double()).to(exact).T
         return exact + error * self.noise_std().to(exact)

@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 from torch import nn
 
+from ensf_lr.cycle.estimation import state_size
 from ensf_lr.errors import InputError
 from ensf_lr.formats import TimeSeries, open_dataset, read_truth
 from ensf_lr.formats.arrays import npy_mapped
@@ -47,7 +48,8 @@ def read_states(
     if members is None:
         members, labels = read_labelled_ensemble(path, decimal, encoding, variable, member_dim)
         members = members[:, by_name(path.name, labels, range(members.shape[1]), model)]
-    if (dim := getattr(model, "dim", None)) not in (None, columns := members.shape[1]):
+    dim, columns = getattr(model, "dim", None), members.shape[1]
+    if dim not in (None, columns) and columns != state_size(model, dim):
         raise InputError(f"{path} has {columns} columns, but the model has {dim} components")
     return members
 

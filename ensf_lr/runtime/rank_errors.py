@@ -3,15 +3,22 @@
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import torch
 
 from ensf_lr.errors import DivergenceError
-from ensf_lr.runtime.shard import RankLost, Shard
+
+if TYPE_CHECKING:
+    from ensf_lr.runtime.shard import Shard
+
+
+class RankLost(ConnectionError):
+    """Another rank has died, or has been silent for too long."""
 
 
 @contextmanager
-def on_all_ranks(shard: Shard, device: torch.device) -> Iterator[None]:
+def on_all_ranks(shard: "Shard", device: torch.device) -> Iterator[None]:
     """If the block fails on one rank, raise that error on each, marked `on_all_ranks`.
 
     It costs one collective, and the block itself must make none.
@@ -31,7 +38,7 @@ def on_all_ranks(shard: Shard, device: torch.device) -> Iterator[None]:
     messages = dict.fromkeys(str(error) for error in errors if type(error) is type(first))
     if len(messages) > 1:
         first.args = ("; ".join(messages),)
-    first.on_all_ranks = True
+    vars(first)["on_all_ranks"] = True
     raise first from failure
 
 
@@ -45,7 +52,7 @@ def _pickled(error: Exception | None) -> bytes:
     return content
 
 
-def _gathered(content: bytes, shard: Shard, device: torch.device) -> list[bytes]:
+def _gathered(content: bytes, shard: "Shard", device: torch.device) -> list[bytes]:
     codes = torch.tensor([*content], dtype=torch.int64, device=device)
     table = codes.new_zeros(shard.ranks, int(shard.max(codes.new_tensor([len(content)]))))
     table[shard.rank, : len(content)] = codes

@@ -9,14 +9,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ensf_lr.runtime.rank_errors import RankLost as RankLost
+from ensf_lr.runtime.rank_errors import on_all_ranks
+
 Moments = Callable[[], tuple[Tensor, Tensor]]
 
 # Up to this many elements, the time of a collective is that of its round trips.
 _SMALL_EXCHANGE = 2**14
-
-
-class RankLost(ConnectionError):
-    """Another rank has died, or has been silent for too long."""
 
 
 @contextmanager
@@ -63,14 +62,10 @@ class Shard:
         """
         if self.ranks == 1:
             return compute()
-        try:
+        device = getattr(self, "device", like.device)
+        with on_all_ranks(self, device):
             value = compute() if self.rank == 0 else torch.zeros_like(like)
-        except Exception:
-            self.any(True)
-            raise
-        if self.any(False):
-            raise RankLost("rank 0 has failed; see its message")
-        return self.sum(value)
+        return self.sum(value.to(device)).to(like.device)
 
     def take(self, members: int) -> slice:
         """Return this rank's part of an ensemble of `members` members."""

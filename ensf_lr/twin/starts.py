@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.dynamics.base import forecast_with
+from ensf_lr.dynamics.base import forecast_with, time_levels
 from ensf_lr.dynamics.discrete import DiscreteModel
 from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
@@ -113,12 +113,18 @@ class GaussianStart:
     def draw(self, model: nn.Module, ensemble: Tensor, seed: int, shard: Shard = WHOLE) -> Tensor:
         """Fill `ensemble` with the members of `shard`, and return the float64 truth."""
         dim, device = ensemble.shape[1], ensemble.device
-        std = checks.scale("std", self.std).to(device)
-        truth_std = std
-        if self.truth_std is not None:
-            truth_std = checks.scale("truth_std", self.truth_std, allow_zero=True).to(device)
-        for name, value in (("std", std), ("truth_std", truth_std)):
+        levels = time_levels(model)
+
+        def per_component(name: str, value: Tensor) -> Tensor:
+            if levels > 1 and value.shape == (dim // levels,):
+                value = value.repeat(levels)
             checks.fits(name, value, dim, "state components")
+            return value.to(device)
+
+        truth_std = std = per_component("std", checks.scale("std", self.std))
+        if self.truth_std is not None:
+            given = checks.scale("truth_std", self.truth_std, allow_zero=True)
+            truth_std = per_component("truth_std", given)
         generator = stream(seed, "truth", device)
 
         def spun_up(state: Tensor, duration: float) -> Tensor:
@@ -126,8 +132,7 @@ class GaussianStart:
                 return forecast_with(model, state, -duration, 0.0, generator) if duration else state
 
         def mean_and_truth() -> Tensor:
-            mean = self._mean(model, dim).to(device)
-            checks.fits("mean", mean, dim, "state components")
+            mean = per_component("mean", self._mean(model, dim // levels))
             mean = spun_up(mean.expand(1, dim), self.mean_spinup)
             truth = spun_up(mean + truth_std * normal_like(mean, generator), self.truth_spinup)
             return torch.cat([mean, truth])

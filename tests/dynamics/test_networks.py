@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
@@ -97,15 +98,14 @@ def test_members_pass_in_batches_with_their_own_constants():
     close(result.analysis_mean[-1], result.ensemble[:, :6].mean(0))
 
 
-def test_masked_cells_stay_out_of_the_state(tmp_path):
+def test_masked_cells_stay_out_of_the_state():
     (dataset, values), seen = coast(), []
-    dataset.to_netcdf(tmp_path / "coast.nc")
 
     def shift(x):
         seen.append(x.clone())
         return x[:, 0].roll(1, -1).where(x[:, 0] != 0, torch.nan)
 
-    model = da.from_torch(step=shift, grid=tmp_path / "coast.nc", history=2)
+    model = da.from_torch(step=shift, grid=da.Grid(dataset), history=2)
     state = model.grid.pack(dataset)
     forecast = model(torch.cat([state, 2 * state], 1), 0, 1)
     filled = torch.from_numpy(np.nan_to_num(values))
@@ -182,7 +182,7 @@ def test_a_history_is_localized_smoothed_sharded_and_resumed():
         ({"shape": (2, -1)}, "shape must be at least 1"),
         ({"shape": (2, 3), "dim": 5}, "dim is 5, but the shape or grid has 6"),
         ({"autocast": torch.float64}, "autocast must be one of bfloat16, float16"),
-        ({"grid": "absent.nc"}, "grid absent.nc cannot be read"),
+        ({"grid": "absent.nc"}, "grid must be a Grid"),
         ({"grid": da.Grid.regular("u", {"x": range(6)}), "shape": (5,)}, "but the grid has 6"),
         ({"step": None, "tendency": torch.neg, "history": 2}, "history needs step"),
     ],
@@ -209,3 +209,40 @@ def test_samples_of_the_error_may_cover_the_newest_level_alone():
         return da.Assimilation(model, observe, method, members).step(0, torch.zeros(6))
 
     close(analysis(errors), analysis(nn.functional.pad(errors, (0, 6))))
+
+
+class Doubling(da.DiscreteModel):
+    def step(self, t, state):
+        return 2 * state
+
+
+@pytest.mark.parametrize("truth", [None, Doubling(dim=3)])
+def test_a_twin_observes_the_newest_level_of_its_truth(truth):
+    model = da.from_torch(step=lambda x: 2 * x[:, 0], dim=3, history=2)
+    observe, start = da.ObservationModel(std=1e-9), da.GaussianStart([1.0, 2, 3], 0.1)
+    options = {"members": 5, "cycles": 3, "interval": 1, "start": start, "dynamics": truth}
+    twin = da.TwinExperiment(model, observe, **options)
+    y, states = twin.simulate()
+    close(y, states, 1e-7)
+    close(states[1:], 2 * states[:-1])
+    newest, older = twin.ensemble.chunk(2, 1)
+    close(older.mean(0), [1, 2, 3], 0.2)
+    close(newest.mean(0), states[0], 0.7)
+    if truth is not None:
+        close(newest, 2 * older)
+
+
+def test_a_type_spares_its_variables_at_every_time_level(tmp_path):
+    dataset = coast()[0]
+    model = da.from_torch(step=lambda x: x[:, 0], grid=da.Grid(dataset), history=2)
+    members = model.grid.pack(dataset).repeat(1, 2)
+    table = {"variable": ["zeta"], "y": [0.0], "x": [1.0], "value": [3.0]}
+    pd.DataFrame(table).to_csv(path := tmp_path / "obs.csv", index=False)
+    placed = model.grid.place(path, std=0.1, types={"zeta": {"updates": ["zeta"]}})
+    method = da.SerialEnSFLR(localization=da.Localization(model.coordinates, 3))
+    ((time, y, observe),) = placed
+    change = da.Assimilation(model, None, method, members).step(time, y, observe=observe) - members
+    newest, older = change.chunk(2, 1)
+    close(older, newest)
+    assert newest[:, model.grid.columns("zeta")].any()
+    assert not newest[:, model.grid.columns("temp")].any()

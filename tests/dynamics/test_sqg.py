@@ -160,6 +160,18 @@ def test_the_reference_state_does_not_depend_on_the_run_that_made_it(tmp_path, m
     assert torch.equal(*states)
 
 
+def test_a_spin_up_without_a_compiler_is_cached_apart(monkeypatch):
+    keys = []
+    monkeypatch.setattr(
+        spinup, "cached_state", lambda _, key, *rest: keys.append(key) or np.ones(1)
+    )
+    da.SQG(16).reference_state()
+    da.SQG(16).reference_state()
+    monkeypatch.setattr("ensf_lr.dynamics.sqg.equation.native_steps", lambda *arguments: None)
+    da.SQG(16).reference_state()
+    assert keys[0] == keys[1] != keys[2]
+
+
 def test_the_spin_up_shortens_a_step_that_blows_up(tmp_path, monkeypatch):
     monkeypatch.setenv("ENSF_LR_CACHE", str(tmp_path))
     constants = {"shear": 30.0, "stratification": 1e-4, "relaxation_time": 240.0}

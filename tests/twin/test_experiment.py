@@ -4,6 +4,7 @@ import torch
 import ensf_lr as da
 from ensf_lr.runtime.randomness import stream
 from ensf_lr.runtime.shard import Shard
+from tests.simulated_device import DEVICE, simulated_device
 from tests.support import close, small_twin
 
 
@@ -150,3 +151,21 @@ def test_members_drawn_in_pieces_are_those_of_one_draw(dtype):
     da.GaussianStart().draw(da.Lorenz96(80_001), ensemble, 5)
     generator = stream(5, "ensemble", ensemble.device)
     assert torch.equal(ensemble, torch.empty_like(ensemble).normal_(generator=generator))
+
+
+@pytest.mark.parametrize("operator", [da.Arctan(), torch.nn.Tanh()])
+def test_a_seed_has_one_truth_on_every_device(operator):
+    def twin(device):
+        model, observe = da.Lorenz96(8, noise_std=0.1), da.ObservationModel(operator, std=0.5)
+        options = {"members": 4, "cycles": 3, "interval": 0.1, "device": device}
+        made = da.TwinExperiment(
+            model, observe, start=da.ClimatologyStart(40, settle=50), **options
+        )
+        return made.ensemble, *made.simulate()
+
+    with simulated_device() as counts:
+        found = twin(DEVICE)
+        assert all(values.device == DEVICE for values in found)
+        assert counts.launches.total() < 100
+        found = [values.cpu() for values in found]
+    assert all(map(torch.equal, found, twin("cpu")))

@@ -19,9 +19,10 @@ from ensf_lr.app.assembly.modules import (
 from ensf_lr.app.assembly.twin import build_twin
 from ensf_lr.app.job import DATA_FILES, SAMPLE_FILES, Job
 from ensf_lr.app.ranks import shard_of
+from ensf_lr.cycle.estimation import state_size
 from ensf_lr.cycle.measurements import Measurements
 from ensf_lr.cycle.smoothing import Smoother, check_smoother
-from ensf_lr.cycle.validation import check_setting
+from ensf_lr.cycle.validation import check_filter_for
 from ensf_lr.diagnostics.window import Window
 from ensf_lr.errors import InputError
 from ensf_lr.filters.bounded import Bounded
@@ -80,7 +81,8 @@ def assemble(job: Job, device: torch.device) -> Setup:
     shard = shard_of(members, device)
     with blaming("ensemble.size and dynamics.dim"):
         ensemble = empty_ensemble(model, members, dim, dtype, device, shard)
-    observe = build_observation(job, dim, like)
+    size = state_size(model, dim)
+    observe = build_observation(job, size, like)
     options = {key: value for key, value in config["smoother"].items() if value is not None}
     smoother = call("smoother", Smoother, options) if options else None
     _check_filter_early(job, model, observe, smoother, ensemble[:2].normal_(), shard, samples)
@@ -102,13 +104,13 @@ def assemble(job: Job, device: torch.device) -> Setup:
         if twin.network is not None:
             observe = twin.network.at(0)[1]
     else:
-        found = data.observations(job, model, observe, ensemble[:2], make_twin)
+        found = data.observations(job, model, observe, ensemble[:2, :size], make_twin)
         measurements, observe, start_time, time_origin, report, drawn, placed = found
         if drawn is not None:
             ensemble = drawn
         elif given is None:
             with blaming("ensemble.start", vars(start)):
-                draw_start(start, in_float64(model, device, dim), ensemble, seed, shard)
+                draw_start(start, in_float64(model, device, size), ensemble, seed, shard)
     if given is not None:
         ensemble.copy_(torch.from_numpy(given[shard.take(members)]))
     with blaming("score", config["score"]):
@@ -148,5 +150,5 @@ def _check_filter_early(
     """Try the filter's config on two members, so that a mistake need not wait for the spin-up."""
     model, observe, sample = with_unknowns(job, model, observe, sample, shard.rank)
     method = build_filter(job, model, sample, **samples)
-    check_setting(model, observe, method, sample, shard, differentiable=False)
+    check_filter_for(model, observe, method, sample, shard)
     check_smoother(smoother, method)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ensf_lr.app.config import unknown_key
 from ensf_lr.cycle.estimation import AugmentedModel
+from ensf_lr.dynamics.base import time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.runtime import checks
 
@@ -19,20 +20,23 @@ def limits_of(bounds: Any, model: nn.Module, size: int) -> tuple[Tensor, Tensor]
     given = {name: pair for name, pair in bounds.items() if pair is not None}
     if not given:
         return None
-    columns = _columns_by_name(model, size)
+    modelled = size
+    if isinstance(model, AugmentedModel):
+        modelled, model = model.model_dim, model.model
+    levels = time_levels(model)
+    columns = _columns_by_name(model, modelled // levels)
     for name in given.keys() - columns.keys():
         raise unknown_key("bounds.", name, columns)
     limits = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64).repeat(1, size)
     for name, part in columns.items():
         if name in given:
             limits[0, part], limits[1, part] = _interval(f"bounds.{name}", given[name])
+    limits[:, :modelled] = limits[:, columns["state"]].repeat(1, levels)
     return (limits[0], limits[1]) if limits.isfinite().any() else None
 
 
 def _columns_by_name(model: nn.Module, size: int) -> dict[str, slice]:
     """`state` comes first, so that a variable's own bounds replace those of the whole."""
-    if isinstance(model, AugmentedModel):
-        size, model = model.model_dim, model.model
     columns = {"state": slice(0, size)}
     grid: Any = getattr(model, "grid", None)
     if hasattr(grid, "variables"):

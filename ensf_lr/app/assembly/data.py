@@ -16,7 +16,7 @@ from ensf_lr.app.assembly.modules import LOCATED_KEYS, build_module
 from ensf_lr.app.assembly.twin import check_no_twin
 from ensf_lr.app.job import DATA_FILES, SAMPLE_FILES, Job
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements
-from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.dynamics.base import Dynamics, time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.formats import dart_ensemble, variables_in
 from ensf_lr.formats.source import LocatedFile, Source
@@ -170,6 +170,9 @@ def read_members(job: Job, model: nn.Module) -> np.ndarray | None:
     if size < rows and (is_typed or dart_ensemble(path) is not None):
         note(f"using the first {size} of the {rows} members in {name}")
         members = members[:size]
+    if (levels := time_levels(model)) > 1 and members.shape[1] * levels == model.dim:
+        note(f"{name} has one time, so each member's earlier states are the same as that")
+        members = np.tile(members, levels)
     return members
 
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from ensf_lr.app.assembly.bounds import limits_of
 from ensf_lr.app.assembly.instantiate import blaming, build, call
 from ensf_lr.app.job import Job
-from ensf_lr.cycle.estimation import Unknown, add_unknowns
-from ensf_lr.dynamics.base import Dynamics
+from ensf_lr.cycle.estimation import AugmentedModel, Unknown, add_unknowns, state_size
+from ensf_lr.dynamics.base import Dynamics, time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.filters.compose import compose
 from ensf_lr.filters.localization.localization import Localization
@@ -133,6 +133,10 @@ def _localization(
     if node["positions"] is not None:
         arguments = {"positions": node["positions"], "period": node["period"]}
         given = call("localization", Coordinates, arguments)
+        if len(given) == state_size(model, ensemble.shape[1]):
+            given = given.repeated(
+                time_levels(model.model if isinstance(model, AugmentedModel) else model)
+            )
         coordinates = given.extended(len(getattr(model, "names", ())))
     elif node["period"] is not None:
         raise InputError("localization.period needs localization.positions")

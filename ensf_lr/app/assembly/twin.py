@@ -90,7 +90,9 @@ def _truth_model(job: Job, like: Tensor) -> nn.Module | None:
     # As for the model itself, the keys of a class that was replaced are dropped.
     typed = [f"twin.{key}" for key in job.overridden if key.startswith("dynamics.")]
     typed += [f"twin.dynamics.{key}" for key in changes]
-    node = _merged(job.config["dynamics"], changes)
+    own = job.config["dynamics"]
+    # An equation that stands for the truth has nothing in common with a network, not even dt.
+    node = changes if "step" in own and "_target_" in changes else _merged(own, changes)
     with keeping_global_state():
         seed_globally(job.config["seed"])  # As for the model, so a network has the same weights.
         return build_module("twin.dynamics", node, dataclasses.replace(job, overridden=typed), like)

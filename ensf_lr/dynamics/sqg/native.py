@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ensf_lr.runtime.native.library import Library, NativeKernel
+from ensf_lr.runtime.native.library import NativeKernel
 
 _KERNEL = NativeKernel(*map(Path(__file__).with_name, ("fourier.hpp", "steps.cpp")))
 _LARGEST = 512  # The kernel keeps its lines on a thread's stack.
@@ -20,7 +20,8 @@ def native_steps(
         tables: The real factors `own`, `other`, `jet` and `damping`.
     """
     members, _, size, _ = spectrum.shape
-    if (library := load_kernel(size, spectrum.real)) is None:
+    sizes = f"constexpr int N = {size}, FINE = {3 * size // 2};"
+    if size > _LARGEST or (library := _KERNEL.load(spectrum.real, sizes)) is None:
         return None
     each = torch.zeros((), dtype=torch.int64, device=spectrum.device)
     library.workspace_bytes(bytes=each)
@@ -41,9 +42,3 @@ def native_steps(
         threads=threads,
     )
     return stepped
-
-
-def load_kernel(size: int, like: Tensor) -> Library | None:
-    """Return the kernel for this size of grid and the dtype of `like`, if there can be one."""
-    sizes = f"constexpr int N = {size}, FINE = {3 * size // 2};"
-    return _KERNEL.load(like, sizes) if size <= _LARGEST else None
