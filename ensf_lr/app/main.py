@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 
+import ensf_lr
 from ensf_lr.app.console import prepare_console, print_remarks_if
 from ensf_lr.app.interruptions import Interrupted
 from ensf_lr.app.startup import importing
@@ -31,6 +32,9 @@ def main() -> None:
 
 
 def _run_command(arguments: list[str]) -> int:
+    if "--version" in arguments:  # Hydra would print its own.
+        print(f"ensf-lr {ensf_lr.__version__}")
+        return 0
     if {"-m", "--multirun"} & set(arguments) and arguments[0] != "analyse":
         from ensf_lr.app.sweep.processes import start_server
 

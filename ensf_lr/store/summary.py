@@ -37,25 +37,39 @@ def main_score(variants: list[Variant]) -> str:
 
 def summary_table(variants: list[Variant]) -> str:
     score = main_score(variants)
-    rows = [[*variants[0].labels, score, "median", "95% interval", "spread", *_COUNTS]]
+    others = [name for name in SCORES if name != score and name in _objectives(variants)]
+    others = list(dict.fromkeys([*others, "spread"]))
+    rows = [[*variants[0].labels, score, "median", "95% interval", *others, *_COUNTS]]
     for variant in variants:
         mean, low, high = variant.interval(score) or (math.nan,) * 3
-        spread = (variant.interval("spread") or (math.nan,))[0]
-        labels = ["-" if label is None else str(label) for label in variant.labels.values()]
+        means = [_number((variant.interval(name) or (None,))[0]) for name in others]
+        labels = map(label_text, variant.labels.values())
         interval = "-" if math.isnan(low) else f"[{low:.4g}, {high:.4g}]"
         counts = [str(len(variant.with_status(status))) for status in _COUNTS.values()]
         centres = _number(mean), _number(variant.median(score))
-        rows.append([*labels, *centres, interval, _number(spread), *counts])
+        rows.append([*labels, *centres, interval, *means, *counts])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     for variant in variants:
-        name = " ".join(str(label) for label in variant.labels.values() if label is not None)
+        name = " ".join(label_text(label) for label in variant.labels.values() if label is not None)
         lines += [
             f"{name}: seed{'s' * (' ' in seeds)} {seeds.replace(' ', ', ')} {note}"
             for status, note in _NOTES.items()
             if (seeds := variant.seeds(status))
         ]
     return "\n".join(lines)
+
+
+def label_text(value: Any) -> str:
+    """Show the value of a swept key, without the many digits that a random search draws."""
+    if isinstance(value, float):
+        value = float(f"{value:.6g}")
+    return "-" if value is None else str(value)
+
+
+def _objectives(variants: list[Variant]) -> list[Any]:
+    asked = [run["config"].get("objective") for variant in variants for run in variant.runs]
+    return [name for each in asked for name in (each if isinstance(each, list) else [each])]
 
 
 def _number(value: float | None) -> str:

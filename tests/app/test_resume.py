@@ -5,9 +5,12 @@ import pytest
 import xarray as xr
 
 import ensf_lr as da
+from ensf_lr.app.commands.run import execute
 from ensf_lr.app.interruptions import Interrupted, JobFailed
+from ensf_lr.errors import InputNote
 from ensf_lr.store.metrics import write_metrics
 from ensf_lr.store.runs import find_variants
+from experiments.configs import job_of
 from tests.app.support import FORMAT_1, FORMAT_1_RUN, TINY, contents, metrics, run, run_here, series
 
 # With 30,000 members a block of series holds two cycles, so a checkpoint falls inside one.
@@ -117,3 +120,28 @@ def test_a_checkpoint_of_format_1_resumes_from_its_own_truth(here, capsys, monke
     assert "after 66 cycles" in capsys.readouterr().err
     expected = series(FORMAT_1 / "finished")
     xr.testing.assert_allclose(series(here / "out")[list(expected)], expected, rtol=1e-7)
+
+
+def retuned(here, stored, *typed):
+    """Run the job of format 1 as if its preset had been given another inflation since."""
+    shutil.copytree(FORMAT_1 / stored, here / "out")
+    job = job_of(*FORMAT_1_RUN, "inflation.factor=1.5", "inflation.observation_error=2")
+    job.cwd, job.folder = str(here), str(here / "out")
+    job.overridden = [override.split("=")[0] for override in FORMAT_1_RUN] + list(typed)
+    return execute(job)
+
+
+def test_a_checkpoint_of_an_earlier_release_keeps_its_tuning(here):
+    with pytest.warns(InputNote, match="an earlier release's tuning"):
+        retuned(here, "interrupted")
+    expected = series(FORMAT_1 / "finished")
+    xr.testing.assert_allclose(series(here / "out")[list(expected)], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("stored", "typed"), [("finished", ()), ("interrupted", ("inflation.factor",))]
+)
+def test_an_earlier_releases_work_is_kept_from_another_tuning(here, stored, typed):
+    with pytest.raises(JobFailed, match="inflation.factor: .* there, 1.5 here"):
+        retuned(here, stored, *typed)
+    assert sorted(contents(here / "out").values()) == sorted(contents(FORMAT_1 / stored).values())

@@ -3,6 +3,7 @@ import os
 import struct
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 import torch
@@ -51,6 +52,11 @@ def test_help_does_not_import_torch(here):
     assert "nl96_small" in done.stdout
     assert " hydra" in done.stderr
     assert " torch" not in done.stderr
+
+
+@pytest.mark.parametrize("command", [(), ("analyse",), ("summarize",)])
+def test_the_version_is_the_packages(here, command):
+    assert succeed(here, *command, "--version").stdout == f"ensf-lr {version('ensf_lr')}\n"
 
 
 def test_the_seed_decides_the_result_and_every_filter_sees_the_same_problem(here):

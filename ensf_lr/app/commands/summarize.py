@@ -35,6 +35,9 @@ def summarize_sweep(folder: Path) -> None:
     """Summarize, unless the sweep ended before any of its jobs did."""
     if any(folder.rglob(METRICS)):
         summarize(folder)
+    # Hydra's Optuna, Ax and Nevergrad sweepers tell their best trial only to a log, and here.
+    if (found := folder / "optimization_results.yaml").is_file():
+        print(f"\n{found.name}:\n{found.read_text(encoding='utf-8')}", end="", flush=True)
 
 
 def summarize_command(arguments: list[str]) -> None:
