@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,10 @@ from ensf_lr.formats.series import TimeSeries, assemble
 from ensf_lr.formats.source import Options, Source, first
 from ensf_lr.formats.times import Clock
 from ensf_lr.geometry import vocabulary
-from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.vocabulary import canonical
+
+if TYPE_CHECKING:
+    from ensf_lr.geometry.grid import Grid
 
 _IN_MEMORY = Source(Path("table"))
 
@@ -158,7 +160,7 @@ def open_dataset(path: str | os.PathLike[str]) -> AbstractContextManager[xr.Data
 
 def is_located(
     path: Path,
-    grid: Grid | None,
+    grid: "Grid | None",
     measured: Sequence[str],
     decimal: str | None = None,
     encoding: str | None = None,
