@@ -158,7 +158,10 @@ class Roles:
             self.named["value"] = found[0]
             del free[found[0]]
         else:
-            self.measured = {split_unit(free.pop(at))[0]: at for at in found}
+            names = [split_unit(free.pop(at))[0] for at in found]
+            self.measured = dict(zip(names, found, strict=True))
+            if twice := [name for name in self.measured if names.count(name) > 1]:
+                raise self.table.header_error(f"several columns are named {twice[0]!r}; keep one")
 
 
 def arrange(table: Table, roles: Roles, times: np.ndarray | int | None) -> pd.DataFrame:

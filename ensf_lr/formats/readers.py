@@ -214,20 +214,21 @@ def report_name(table: pd.DataFrame) -> str | None:
 
 def write_report(
     folder: Path, table: pd.DataFrame, status: np.ndarray, moments: np.ndarray
-) -> pd.DataFrame:
+) -> None:
     """Write each row's result in the format that the table came from, if that has room for it.
 
     Args:
         status: Each row's status in words, such as "used" or "bad quality".
         moments: `(4, rows)`: the prior mean and spread, and the posterior mean and spread.
-
-    Returns:
-        The table without what only its format needs, or an earlier filter has left in it.
     """
     for each in formats():
         if each.report_name and each.has_read(table):
-            return each.write_report(folder / each.report_name, table, status, moments)
-    return table
+            each.write_report(folder / each.report_name, table, status, moments)
+
+
+def plain_table(table: pd.DataFrame) -> pd.DataFrame:
+    """A located table without what only its format needs, or an earlier filter has left in it."""
+    return next((each.plain_table(table) for each in formats() if each.has_read(table)), table)
 
 
 def _names(variable: str | Sequence[str] | None) -> list[str]:

@@ -85,9 +85,13 @@ class Format:
         """Whether a located table came from this format, and is to get its report."""
         return False
 
+    def plain_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table that it has read, as `formats.plain_table` returns it."""
+        return table
+
     def write_report(
         self, path: Path, table: pd.DataFrame, status: np.ndarray, moments: np.ndarray
-    ) -> pd.DataFrame:
+    ) -> None:
         """Write the file `report_name`; see `formats.write_report`."""
         raise NotImplementedError
 

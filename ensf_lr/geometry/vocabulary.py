@@ -12,20 +12,6 @@ import numpy as np
 
 from ensf_lr.geometry.units import spelled
 
-# Pascals or metres in each unit.
-PRESSURE_UNITS = {
-    **dict.fromkeys(("pa", "pascal", "pascals"), 1.0),
-    **dict.fromkeys(("hpa", "hectopascal", "hectopascals", "mb", "mbar"), 100.0),
-    **dict.fromkeys(("millibar", "millibars"), 100.0),
-    **dict.fromkeys(("dbar", "decibar", "decibars"), 1e4),
-    "kpa": 1e3,
-    "bar": 1e5,
-}
-LENGTH_UNITS = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1e3),
-    **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 0.01),
-}
 LARGEST_HECTOPASCALS = 2000  # Pressures without a unit that go beyond this are in Pa.
 VERTICAL = ("pressure", "depth", "height", "level")
 
@@ -98,7 +84,7 @@ _NAMES = {
 _ICON_LEVELS = "generalized_height"
 _MEMBER = re.compile(r"(ens(emble)?)?mem(bers?)?(id)?|ens(emble)?|reali[sz]ations?|number")
 _VECTOR = re.compile(r"[uv](_?\d+m?|[aos]|wnd|vel)?|.*(eastward|northward|zonal|meridional).*")
-_UNIT = re.compile(r"(?<=.)[(\[](.*)[)\]]$")
+_UNIT = re.compile(r"(?<=.)[(\[（［](.*)[)\]）］]$")  # full-width brackets too
 _PANDAS_PLACEHOLDER = re.compile(r"unnamed:\d+(\.\d+)?")
 
 
@@ -150,11 +136,11 @@ def kind_of(name: Any, attrs: Mapping[str, Any]) -> str | None:
         or attrs.get("long_name") == _ICON_LEVELS
     ):
         return "level"
-    if units in PRESSURE_UNITS:
+    if spelled(units) in ("Pa", "hPa", "kPa", "dbar", "bar") and units != "db":  # or decibels
         return "pressure"
     if standard in ("depth", "height", "altitude"):
         return "depth" if standard == "depth" else "height"
-    if units in LENGTH_UNITS and positive in ("up", "down"):
+    if re.fullmatch(r"(k|c|kilo|centi)?m(et(er|re)s?)?", units) and positive in ("up", "down"):
         return "depth" if positive == "down" else "height"
     if named not in (None, "lat", "lon"):
         return named

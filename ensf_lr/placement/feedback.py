@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ensf_lr.formats import plain_table
 from ensf_lr.placement.status import Status, labels
 
 MOMENTS = ("prior_mean", "prior_spread", "posterior_mean", "posterior_spread")
@@ -14,7 +15,8 @@ MOMENTS = ("prior_mean", "prior_spread", "posterior_mean", "posterior_spread")
 def with_status(rows: pd.DataFrame, status: np.ndarray, **columns: Any) -> pd.DataFrame:
     """Add columns and the status in words. A column that has such a name becomes `input_…`."""
     columns["status"] = labels(status)
-    return rows.rename(columns={name: f"input_{name}" for name in columns}).assign(**columns)
+    renamed = {name: f"input_{name}" for name in columns}
+    return plain_table(rows).rename(columns=renamed).assign(**columns)
 
 
 @dataclass

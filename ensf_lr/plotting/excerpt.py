@@ -51,7 +51,7 @@ class Excerpt:
             for name in _OF_A_COMPONENT
             if self.has(name)
         }
-        return xr.Dataset(series, {"time": self.times[self._recent]})
+        return xr.Dataset(series, {"time": self.times[self._recent]}, self.attrs)
 
     def sample(
         self, name: str, since: Any = None, most: int = _MOST_VALUES

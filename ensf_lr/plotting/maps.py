@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -77,7 +76,7 @@ def _draw_variable(panels: Any, plane: Plane, moments: np.ndarray, seen: Observe
     prior, _, analysis, spread = np.where(
         plane.components >= 0, moments[:, plane.components], np.nan
     )
-    shared = _scale(np.stack([prior, analysis]), centred=None)
+    shared = style.colour_scale(np.stack([prior, analysis]))
     contents = (
         ("prior mean", prior, seen.value, shared),
         ("analysis mean", analysis, seen.value, shared),
@@ -85,9 +84,14 @@ def _draw_variable(panels: Any, plane: Plane, moments: np.ndarray, seen: Observe
             "increment",
             analysis - prior,
             seen.value - seen.prior_mean,
-            _scale(analysis - prior, True),
+            style.colour_scale(analysis - prior, True),
         ),
-        ("analysis spread", spread, np.nan * seen.value, _scale(spread, False, "magma_r")),
+        (
+            "analysis spread",
+            spread,
+            np.nan * seen.value,
+            style.colour_scale(spread, False, "magma_r"),
+        ),
     )
     for axes, (title, values, marks, scale) in zip(panels, contents, strict=True):
         axes.set_title(style.plain(f"{title} ({plane.units})" if plane.units else title), y=1)
@@ -99,18 +103,6 @@ def _draw_variable(panels: Any, plane: Plane, moments: np.ndarray, seen: Observe
         axes.set_xlabel(style.plain(plane.labels[0]))
     for axes in panels[::2]:
         axes.set_ylabel(style.plain(plane.labels[1]))
-
-
-def _scale(values: np.ndarray, centred: bool | None, colours: str = "viridis") -> dict[str, Any]:
-    """Choose colours. Unless told, centre them on zero if the values lie on both sides of it."""
-    known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 0)
-    if low == high and len(known):  # Nearly all are the same, as around one observation.
-        low, high = known.min(), known.max()
-    if centred or (centred is None and min(-low, high) > 0.1 * max(-low, high)):
-        reach = max(-low, high) or 1
-        return {"norm": Normalize(-reach, reach), "cmap": "RdBu_r"}
-    return {"norm": Normalize(low, high if high > low else low + 1), "cmap": colours}
 
 
 def _draw_map(
@@ -136,8 +128,7 @@ def _draw_map(
         if rows.any():
             axes.scatter(x[rows], y[rows], size, marker=marker, edgecolors="k", lw=outline, **fill)
     axes.yaxis.set_inverted(plane.downward)
-    bar = axes.inset_axes((1.02, 0, 0.025, 1))
-    axes.figure.colorbar(shown, cax=bar)
+    style.colour_bar(axes, shown, 0.025, values, marks)
 
 
 def _corners(centres: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ _MOST_DOTS = 3000
 def observation(run: xr.Dataset, colour: str, axes: Axes) -> None:
     _band(axes, run, "predicted", colour, "forecast")
     axes.plot(run.time, run.observations, ".", color=style.TRUTH, ms=3, label="observed")
+    if run.attrs["status"] == "diverged":
+        style.keep_in_view(axes, run.observations)
     axes.set_ylabel(f"observation {run.attrs['column']}")
     _legend_above(axes)
 
@@ -30,6 +32,8 @@ def component(run: xr.Dataset, number: int, smoothed: bool, colour: str, axes: A
         axes.plot(run.time, run.smoothed_mean, color=style.SECOND, lw=1, label="smoothed")
     if "truth" in run:
         axes.plot(run.time, run.truth, ".", color=style.TRUTH, ms=3, label="truth")
+        if run.attrs["status"] == "diverged":
+            style.keep_in_view(axes, run.truth)
     axes.set_ylabel(f"$x_{{{number}}}$")
     if number == 0:
         _legend_above(axes)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 
+from ensf_lr.geometry.vocabulary import kind_of
 from ensf_lr.plotting import style
 from ensf_lr.plotting.page import Page
 from ensf_lr.store.results import state_series
@@ -14,7 +14,7 @@ from ensf_lr.store.results import state_series
 _MOST_ROWS, _MOST_POINTS_A_SIDE = 4, 500
 _GAP = 0.62  # inches, for a colour bar
 _SERIES = "truth", "forecast_mean", "analysis_mean", "analysis_spread", "inflation_factor"
-_EASTWARD, _NORTHWARD = ("x", "lon", "longitude"), ("y", "lat", "latitude")
+_EASTWARD, _NORTHWARD = ("x", "lon"), ("y", "lat")
 
 
 class Layer(NamedTuple):
@@ -39,26 +39,18 @@ class Layer(NamedTuple):
         known = "truth" in fields and bool(fields["truth"].notnull().any())
         title, versus = ("truth", "error") if known else ("forecast", "increment")
         base = fields["truth" if known else "forecast_mean"]
-        shared, difference = colours(np.stack([base, analysis])), analysis - base
+        shared, difference = style.colour_scale(np.stack([base, analysis])), analysis - base
         maps = [
             (title, base, shared),
             ("analysis", analysis, shared),
-            (versus, difference, colours(difference, centred=True)),
+            (versus, difference, style.colour_scale(difference, centred=True)),
         ]
         for title, name in (("spread", "analysis_spread"), ("inflation", "inflation_factor")):
             if name in fields:
-                maps.append((title, fields[name], colours(fields[name]) | {"cmap": "magma_r"}))
+                maps.append(
+                    (title, fields[name], style.colour_scale(fields[name], False, "magma_r"))
+                )
         return maps
-
-
-def colours(values: Any, centred: bool = False) -> dict[str, Any]:
-    """Span all but the outliers, and centre on zero if the values lie on both sides of it."""
-    known = np.asarray(values)[np.isfinite(np.asarray(values))]
-    low, high = np.percentile(known, [0.2, 99.8]) if len(known) else (0, 0)
-    if centred or min(-low, high) > 0.1 * max(-low, high):
-        reach = max(-low, high) or 1
-        return {"norm": Normalize(-reach, reach), "cmap": "RdBu_r"}
-    return {"norm": Normalize(low, high if high > low else low + 1), "cmap": "viridis"}
 
 
 def read_layers(stored: xr.Dataset) -> list[Layer]:
@@ -98,7 +90,7 @@ def draw_layer(page: Page, layer: Layer) -> None:
     for axes, (title, field, scale) in zip(row, maps, strict=True):
         axes.set_title(title)
         if (shown := _draw_field(axes, field, scale)) is not None:
-            page.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+            style.colour_bar(axes, shown, 0.04, field)
             if axes is not row[0]:
                 axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
 
@@ -142,10 +134,7 @@ def _plane(field: xr.DataArray) -> list[Any]:
 
 
 def _coordinate(field: xr.DataArray, names: tuple[str, ...]) -> xr.DataArray | None:
-    for name, values in field.coords.items():
-        if str(name).lower() in names or values.attrs.get("standard_name") in names:
-            return values
-    return None
+    return next((x for name, x in field.coords.items() if kind_of(name, x.attrs) in names), None)
 
 
 def _axis(field: xr.DataArray, dim: Any) -> xr.DataArray:

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -24,6 +26,7 @@ _FILTERS = {
 }
 _OTHER_COLOUR = "#332288"
 TRUTH, SECOND = "#000000", "#7B3FE4"
+_FLATTENED = 20  # times the range of a reference
 LINE_STYLES = ("-", "--", ":", "-.")
 
 _SETTINGS: Any = {
@@ -68,6 +71,42 @@ def log_scale(axes: Axes, axis: str = "y") -> None:
     ticks.set_major_locator(LogLocator(subs=subs))
     ticks.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ticks.set_minor_formatter(NullFormatter())
+
+
+def keep_in_view(axes: Axes, reference: Any, axis: str = "y") -> None:
+    """Fit an axis to `reference`, such as the truth, if what has diverged would flatten that.
+
+    Call it after drawing.
+    """
+    known = _finite(reference)
+    low, high = axes.dataLim.intervaly if axis == "y" else axes.dataLim.intervalx
+    if known.size and (span := np.ptp(known)) and high - low > _FLATTENED * span:
+        axes.set(**{f"{axis}lim": (known.min() - span / 2, known.max() + span / 2)})
+
+
+def colour_scale(values: Any, centred: bool | None = None, name: str = "viridis") -> dict[str, Any]:
+    """Span all but the outliers. By default, centre on zero if the values lie on both sides."""
+    known = _finite(values)
+    low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 0)
+    if low == high and len(known):  # Nearly all are the same, as around one observation.
+        low, high = known.min(), known.max()
+    if centred or (centred is None and min(-low, high) > 0.1 * max(-low, high)):
+        reach = max(-low, high) or 1
+        return {"norm": Normalize(-reach, reach), "cmap": "RdBu_r"}
+    return {"norm": Normalize(low, high if high > low else low + 1), "cmap": name}
+
+
+def colour_bar(axes: Axes, shown: Any, width: float, *values: Any) -> None:
+    """Put a bar beside a map, with an arrow at each end that some of the `values` go beyond."""
+    known = np.concatenate([_finite(part) for part in values])
+    below, above = (known < shown.norm.vmin).any(), (known > shown.norm.vmax).any()
+    extend = "both" if below and above else "min" if below else "max" if above else "neither"
+    axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, width, 1)), extend=extend)
+
+
+def _finite(values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    return values[np.isfinite(values)]
 
 
 def save(figure: Figure, stem: Path, formats: Iterable[str] = ("png",)) -> None:

@@ -16,8 +16,9 @@ from ensf_lr.errors import InputError
 from ensf_lr.plotting import style
 from ensf_lr.store.results import read_score
 from ensf_lr.store.runs import LOST, NAMES, Variant
-from ensf_lr.store.summary import main_score
+from ensf_lr.store.summary import label_text, main_score
 
+BANDS = "Lines: the mean over the seeds. Bands: its 95% interval, cut to the range of the seeds."
 _MOST_POINTS, _MOST_CURVES = 2000, 16
 _MARKERS = "osD^v"
 _AXIS_LABELS = {"rmse": "analysis RMSE", "forecast_rmse": "forecast RMSE"}
@@ -34,6 +35,8 @@ def draw_sweep(folder: Path, variants: list[Variant]) -> None:
         draw_curves(axes, group, score)
         axes.set(xlabel="model time", ylabel=_AXIS_LABELS[score])
         _legend_below(axes)
+    if any(len(variant.with_status("ok")) > 1 for variant in scored):
+        figure.supxlabel(BANDS, size="small")
     style.save(figure, folder / f"{score}_curves")
     for key in scored[0].labels:
         numbered = [variant for variant in scored if type(variant.labels[key]) in (int, float)]
@@ -45,18 +48,19 @@ def draw_sweep(folder: Path, variants: list[Variant]) -> None:
 
 
 def draw_curves(axes: Axes, variants: list[Variant], score: str, time_step: float = 1.0) -> None:
-    """Draw each variant's mean over seeds with its 95% band, and its score in the label."""
+    """Draw each variant's mean over seeds with the band of `BANDS`, and its score in the label."""
     if len(variants) > _MOST_CURVES:
         axes.set_title(f"{axes.get_title()}: the best {_MOST_CURVES} of {len(variants)} variants")
         variants = sorted(variants, key=lambda s: s.interval(score) or (math.inf,))[:_MOST_CURVES]
     drawn: Counter[Any] = Counter()
-    lowest = math.inf
     for variant in variants:
         interval, (times, curves) = variant.interval(score), _curves(variant, score)
         if interval is None or not curves:
             continue
         option = variant.labels["filter"]
         mean, low, high = mean_and_interval(curves)
+        # With few seeds the interval goes below 0, and would fill a logarithmic axis.
+        low, high = np.maximum(low, np.min(curves, 0)), np.minimum(high, np.max(curves, 0))
         known = np.isfinite(mean)
         steps, colour = times[known] / time_step, style.filter_colour(option)
         label = f"{_label(variant.labels)}: {interval[0]:.3g}{_troubles([variant])}"
@@ -64,10 +68,7 @@ def draw_curves(axes: Axes, variants: list[Variant], score: str, time_step: floa
         axes.plot(steps, mean[known], color=colour, ls=line, label=label)
         axes.fill_between(steps, low[known], high[known], color=colour, alpha=0.2, lw=0)
         drawn[option] += 1
-        lowest = min(lowest, mean[mean > 0].min(initial=math.inf))
-    if lowest < math.inf:
-        axes.set_yscale("log")
-        axes.set_ylim(bottom=lowest / 2)  # A band may reach zero.
+    if drawn and axes.dataLim.ymax > 0:
         style.log_scale(axes)
 
 
@@ -133,7 +134,9 @@ def _legend_below(axes: Axes) -> None:
 
 
 def _label(labels: dict[str, Any]) -> str:
-    swept = [f"{k}={v}"[:50] for k, v in labels.items() if k not in NAMES and v is not None]
+    swept = [
+        f"{k}={label_text(v)}"[:50] for k, v in labels.items() if k not in NAMES and v is not None
+    ]
     return ", ".join([style.filter_name(labels["filter"]), *map(style.plain, swept)])
 
 

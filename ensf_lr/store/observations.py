@@ -20,8 +20,8 @@ OUTPUTS = OBSERVATIONS, *report_names()
 
 def write_feedback(folder: Path, feedback: Feedback) -> None:
     """Write observations.csv, and any report in the table's own format, such as obs_seq.final."""
-    rows = write_report(folder, feedback.rows, labels(feedback.status), feedback.moments)
-    _write_table(folder / OBSERVATIONS, dataclasses.replace(feedback, rows=rows).table())
+    write_report(folder, feedback.rows, labels(feedback.status), feedback.moments)
+    _write_table(folder / OBSERVATIONS, feedback.table())
 
 
 def _write_table(path: Path, table: pd.DataFrame) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ensf_lr.plotting.sweep import draw_curves
+from ensf_lr.plotting.sweep import BANDS, draw_curves
 from ensf_lr.store.runs import Variant
 from experiments.paper.protocol import EXPERIMENTS, FILTERING_STEP, FILTERS
 
@@ -34,6 +34,7 @@ def _panel(
     axes: Axes, variants: Variants, name: str, filters: Sequence[str], score: str, label: str
 ) -> None:
     draw_curves(axes, [variants[name, option] for option in filters], score, FILTERING_STEP[name])
+    axes.figure.supxlabel(BANDS, size="small")
     axes.set(xlabel="filtering step", ylabel=label)
     axes.set_title(EXPERIMENTS[name], pad=32)
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.98), ncols=2, handlelength=1.5)

@@ -62,7 +62,7 @@ def _runs(name: str, quick: bool) -> dict[str, da.Result]:
         run.run(twin)
         run.flush()
         series = {key: torch.cat([block[key] for block in blocks]) for key in blocks[0]}
-        runs[option] = da.Result(series, run.ensemble)
+        runs[option] = da.Result(series, run.ensemble, "diverged" if run.failure else "ok")
     return runs
 
 
@@ -85,7 +85,9 @@ def _trajectories(name: str, runs: dict[str, da.Result]) -> Figure:
             analyses = range(0, len(run.truth), STEPS_PER_ANALYSIS)
             (dots,) = axes.plot(analyses, run.truth[analyses, k], ".", c=style.TRUTH, ms=4)
             axes.set_ylabel(labels[k])
-        column[0].set_title(style.filter_name(option), pad=18)
+            style.keep_in_view(axes, max((r.truth[:, k] for r in runs.values()), key=len))
+        ending = "" if run.status == "ok" else f", which diverges at step {len(run.truth)}"
+        column[0].set_title(style.filter_name(option) + ending, pad=18)
         names = f"{_PATHS_SHOWN} members", "mean", "truth", "analysis times"
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.97), "ncols": 4}
         column[0].legend([paths[0], mean, truth, dots], names, **place)
@@ -114,6 +116,7 @@ def _clouds(name: str, runs: dict[str, da.Result]) -> Figure:
         for axes, step in zip(row, steps, strict=True):
             if step >= len(run.truth):
                 axes.set_title(f"diverged before step {step}")
+                axes.set_axis_off()
                 continue
             forecast, analysis = run.forecast_members[step].T, run.analysis_members[step].T
             axes.scatter(*forecast[:2], color=_FORECAST_COLOUR, label="forecast", **dots)
@@ -121,7 +124,10 @@ def _clouds(name: str, runs: dict[str, da.Result]) -> Figure:
             axes.plot(*run.truth[step, :2], "*", color=style.TRUTH, ms=8, label="truth")
             axes.set_title(f"{style.filter_name(option)}, step {step}")
             axes.set(xlabel=_components(name)[0], ylabel=_components(name)[1])
-        legend = row[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5))
+            for k, axis in enumerate("xy"):
+                style.keep_in_view(axes, run.truth[:, k], axis)
+        entries = row[0].get_legend_handles_labels()
+        legend = row[-1].legend(*entries, loc="center left", bbox_to_anchor=(1, 0.5))
         for handle in legend.legend_handles[:2]:
             handle.set_sizes([25])
     figure.suptitle(EXPERIMENTS[name])
@@ -134,7 +140,7 @@ def _two_forms(top: Axes, bottom: Axes, name: str, runs: dict[str, da.Result]) -
         colour, label = style.filter_colour(option), style.filter_name(option)
         top.plot(steps, runs[option].rmse[steps], line, c=colour, ms=3, label=label)
     style.log_scale(top)
-    top.set_title(EXPERIMENTS[name].replace(", ", ",\n"))
+    top.set_title(EXPERIMENTS[name].replace(", ", ",\n"), size="small")
     top.set_ylabel("analysis RMSE")
     gap = (runs["enkf"].analysis_mean - runs["enkf_two_step"].analysis_mean).abs().amax(1)
     bottom.semilogy(steps, gap[steps], ".", c=style.TRUTH, ms=4)

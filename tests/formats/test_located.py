@@ -109,6 +109,7 @@ def test_degrees_west_are_turned_east(write):
         ("lat,lon,value,hofx_1\n4,7,1,high\n", "line 2: 'high' in column 'hofx_1'"),
         ("lat,lon,value (K),std (%)\n4,7,1,2\n", "line 1: .* is relative"),
         ("lat,lon,value,unit\n4,7,1,K\n4,7,1,m\n", "line 3: cannot convert"),
+        ("lat,lon,T (K),T (degC)\n4,7,1.5,2.5\n", "line 1: several columns are named 'T'"),
         ("lat,lon (W),value\n40,-7,1\n", "line 1: .* counts to the south or west"),
     ],
 )
@@ -161,7 +162,7 @@ ABCD1  20.0  -23.00  2024 09 01 14 00  8.2    MM
 
 
 def test_stated_units_are_reported_and_made_alike(write):
-    path = write("lat (rad),lon,Depth [km],sst (K),sst_error (mK)\n0.5,7,1,290,200\n")
+    path = write("lat (rad),lon,Depth（km）,sst (K),sst_error (mK)\n0.5,7,1,290,200\n")
     table = read_located(path, axes=["depth"])
     assert table.attrs["units"] == {"depth": "km", "sst": "K"}
     assert_allclose(table[["lat", "depth", "std"]], [[90 / np.pi, 1, 0.2]])

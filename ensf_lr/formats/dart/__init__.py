@@ -43,15 +43,14 @@ class ObsSeq(Format):
     def has_read(self, table: pd.DataFrame) -> bool:
         return "obs_seq" in table.attrs and not table.empty
 
+    def plain_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        return _without_results(table).drop(columns=["group", "type_lines"], errors="ignore")
+
     def write_report(
         self, path: Path, table: pd.DataFrame, status: np.ndarray, moments: np.ndarray
-    ) -> pd.DataFrame:
-        # What an earlier filter left in the sequence would be taken for this one's.
-        table = table.drop(columns=[name for name in table if _OF_A_FILTER.match(str(name))])
-        facts = table.attrs["obs_seq"] = dict(table.attrs["obs_seq"])
-        for key in ("copies", "qualities"):
-            facts[key] = [name for name in facts[key] if name in table]
-        if table.attrs.get("network_only") and not facts["qualities"]:
+    ) -> None:
+        table = _without_results(table)
+        if table.attrs.get("network_only") and not table.attrs["obs_seq"]["qualities"]:
             table["Quality Control"] = 0.0  # as perfect_model_obs adds it
         codes = pd.Series(status).map(_CODES).fillna(4).to_numpy(float, copy=True)
         codes[(codes <= 1) & np.isnan(moments[2])] += 2
@@ -60,4 +59,12 @@ class ObsSeq(Format):
         names = (f"{p} ensemble {m}" for m in ("mean", "spread") for p in ("prior", "posterior"))
         copies = dict(zip(names, moments[[0, 2, 1, 3]], strict=True))
         write_obs_seq(path, table.assign(**copies, **{_OUTCOME: codes}))
-        return table.drop(columns=["group", "type_lines"], errors="ignore")
+
+
+def _without_results(table: pd.DataFrame) -> pd.DataFrame:
+    """What an earlier filter left in the sequence would be taken for this one's."""
+    table = table.drop(columns=[name for name in table if _OF_A_FILTER.match(str(name))])
+    facts = table.attrs["obs_seq"] = dict(table.attrs["obs_seq"])
+    for key in ("copies", "qualities"):
+        facts[key] = [name for name in facts[key] if name in table]
+    return table
