@@ -16,6 +16,7 @@ _ROUNDING = 10 * EDGE
 _SEARCHES = ((1, 1e-9), (8, _ROUNDING), (128, _ROUNDING))
 _PAIRS_AT_ONCE = 2**16
 _NEWTON_STEPS = 8
+_BLANK_BLOCK = 3  # nodes: a halo repeats a true one less often
 # A point counts as on the outline within this share of the spacing there.
 _OUTLINE = 0.05
 _NEIGHBOURS = 8
@@ -100,7 +101,12 @@ class Curvilinear(_Cells):
         if _closes(points.swapaxes(0, 1)):
             index = np.hstack([index, index[:, :1]])
         corners = index[:-1, :-1], index[:-1, 1:], index[1:, :-1], index[1:, 1:]
-        return np.stack(corners, axis=-1).reshape(-1, 4)
+        cells = np.stack(corners, axis=-1).reshape(-1, 4)
+        # A model that leaves out blocks of land writes one number for them, such as 0 or −1.
+        first, second = self._nodes.reshape(-1, 2).T
+        numbers, counts = np.unique(first[first == second], return_counts=True)
+        is_blank = (first == second) & np.isin(first, numbers[counts > _BLANK_BLOCK])
+        return cells[~is_blank[cells].any(1)]
 
     def _weights(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = _inverse_bilinear(corners)
@@ -150,7 +156,9 @@ class Faces:
 
     def corners(self, *points: np.ndarray) -> Corners:
         found, weights = self._mesh._find(points)
-        return Corners((self._mesh._faces[found, None],), 1.0 * weights.any(1, keepdims=True))
+        return Corners(
+            (self._mesh._faces[found, None],), np.where(weights.any(1, keepdims=True), 1.0, 0)
+        )
 
 
 def _closes(points: np.ndarray) -> bool:

@@ -102,7 +102,7 @@ class Projection:
         for key in attrs.keys() & {"false_easting", "false_northing"}:  # CF's are in axis units.
             attrs[key] = attrs[key] * metres
         try:
-            crs = pyproj.CRS.from_cf(attrs)
+            crs = _reference_system(pyproj, attrs)
             transformer = pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True)
         except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:200]
@@ -111,3 +111,16 @@ class Projection:
             return transformer, float(np.degrees(1)) if self.unit.startswith("rad") else 1.0
         stated = self.unit or self.kind == "geostationary"
         return transformer, metres / crs.axis_info[0].unit_conversion_factor if stated else 1.0
+
+
+def _reference_system(pyproj: Any, attrs: dict[str, Any]) -> Any:
+    """Read CF's attributes, or else the EPSG code or PROJ string that many files give instead."""
+    if "prime_meridian_name" not in attrs:  # pyproj would search its database for 0.3 s.
+        attrs = {"longitude_of_prime_meridian": 0.0} | attrs
+    try:
+        return pyproj.CRS.from_cf(attrs)
+    except (pyproj.exceptions.CRSError, KeyError):
+        for key, value in attrs.items():
+            if key.lower().startswith(("epsg", "proj4")) and str(value).strip() not in ("", "0"):
+                return pyproj.CRS.from_user_input(str(value))
+        raise

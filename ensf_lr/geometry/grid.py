@@ -169,7 +169,8 @@ class Grid:
         return self.coordinates._on_the_globe(partial(projection.to_globe, *axes))
 
     def _stack(self, field: Field) -> Stack:
-        horizontal, vertical = {}, {}
+        horizontal: dict[int, np.ndarray] = {}
+        vertical: dict[int, np.ndarray] = {}
         known = cell_positions(field, self.space)
         for axis, (name, direction) in enumerate(self.space.directions.items()):
             if name in known:

@@ -219,7 +219,8 @@ class Space:
         for key, values in points.items():
             if key not in self.point_units:
                 known = ", ".join(self.directions) or "none"
-                advice = f". {option('data.grid')} may name a file with it" * (key in _GEOGRAPHIC)
+                advice = f". {option('data.grid')} may name a file with it, or with a grid_mapping"
+                advice *= key in _GEOGRAPHIC
                 raise InputError(f"the grid has no coordinate {key}; it has {known}{advice}")
             name = self.aliases.get(key, _GEOGRAPHIC.get(key, key))
             if name in found:

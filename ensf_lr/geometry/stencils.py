@@ -38,7 +38,7 @@ class Stencils(NamedTuple):
     @property
     def usable(self) -> np.ndarray:
         """Which points have all their values."""
-        found = self.weights.any(-1)
+        found = np.asarray(self.weights.any(-1))
         return np.asarray(found.all(tuple(range(1, found.ndim))))
 
     @classmethod

@@ -124,6 +124,8 @@ class _FieldSearch:
             for name, variable in source.variables.items()
             if name not in names and variable.dtype.kind in "fiu"
         }
+        # FVCOM's siglay has the name of its dimension, but a value for each cell.
+        self._not_axes = {k for k, x in source.variables.items() if k in x.dims and x.ndim > 1}
         self.planes = HorizontalSearch(source, self.kinds, space)
         self.levels = LevelSearch(source, vertical)
 
@@ -135,7 +137,7 @@ class _FieldSearch:
         coords = {
             key: (tuple(map(str, found.dims)), found.to_numpy(), dict(found.attrs))
             for key in (*dims, *plane.names, *axes.values())
-            if (found := self.source.variables.get(key)) is not None
+            if (found := self.source.variables.get(key)) is not None and key not in self._not_axes
         }
         field = Field(name, dims, variable.shape, locators, coords, dict(variable.attrs))
         field.plane, field.level_dim = plane.description, self._level_dim(axes, bool(locators))
@@ -152,6 +154,8 @@ class _FieldSearch:
             globe = Globe(lat, lon, is_vector_component(name, variable.attrs))
             field.locators = [globe, *(each for each in locators if each not in (lat, lon))]
         add_flat_levels(field, self.space)
+        if not field.levels and _sizes(field).get(str(field.level_dim)) == 1:
+            field.level_dim = None  # One level that lies nowhere is a surface.
         for quantity, levels in field.levels.items():
             if levels.ground is None:
                 levels.ground = self.levels.ground(quantity, _sizes(field), field.level_dim)
@@ -182,7 +186,8 @@ class _FieldSearch:
                 lat = Field("", field.dims, field.shape, [locator], {}).sparse_nodes["lat"]
         field.levels = dict(self.levels.of_column(_sizes(field), dim, flat, lat))
         field.obstacle = self.levels.obstacles.get(dim)
-        return kind_of(axis, given.attrs) in field.levels or flat in field.levels
+        overruled = {*field.levels, *(["height"] if "depth" in field.levels else [])}
+        return bool(field.obstacle or {kind_of(axis, given.attrs), flat} & overruled)
 
     def _along(self, dim: str) -> str:
         """Return the variable that gives the values along a dimension, or the dimension's name."""
@@ -201,7 +206,8 @@ class _FieldSearch:
     def _axis(self, dim: str, name: str, taken: list[str], is_index: bool) -> list[Locator]:
         """Return the axis that the variable `name` gives, unless it has nothing to place."""
         given = self.member[name]
-        values, attrs = given.to_numpy(), given.attrs
+        values = np.arange(self.member.sizes[dim]) if name in self._not_axes else given.to_numpy()
+        attrs = given.attrs
         if name not in self.source.variables and dim.endswith("_stag"):  # As WRF has it.
             values = values - 0.5
         placed = name in self.source.variables and values.dtype.kind in "fiu"

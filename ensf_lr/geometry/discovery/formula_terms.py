@@ -4,12 +4,13 @@ https://cfconventions.org/cf-conventions/cf-conventions.html#parametric-v-coord
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ensf_lr.errors import InputError
+from ensf_lr.geometry import units
 from ensf_lr.geometry.discovery import models
 from ensf_lr.geometry.discovery.source import Source, attribute
 from ensf_lr.runtime.extras import require
@@ -47,17 +48,23 @@ def terms_of(variable: Any) -> dict[str, str]:
     return {term.lower(): name for term, name in pairs}
 
 
-def find_formula(source: Source, dim: str) -> Formula | None:
-    """Return the formula of the levels along `dim`: CF's, or else that of a model that omits it."""
+def find_formula(source: Source, dims: Collection[str], dim: str) -> Formula | None:
+    """Return the formula of the levels along `dim`: CF's, or else that of a model that omits it.
+
+    Args:
+        dims: All the dimensions of the variable that has these levels.
+    """
     bounds = {attribute(variable, "bounds") for variable in source.variables.values()}
+    stating = [x for name, x in source.variables.items() if dim in x.dims and name not in bounds]
     stated = None
-    for name, variable in source.variables.items():
-        if dim in variable.dims and name not in bounds and (terms := terms_of(variable)):
-            # CROCO and FVCOM write variants of the standard names.
-            standard = attribute(variable, "standard_name").replace("/general", "")
-            stated = Formula(re.sub(r"_at_\w+_location", "", standard), terms)
-            if set(terms.values()) <= source.variables.keys():
-                return stated
+    for variable in sorted(filter(terms_of, stating), key=lambda x: not set(x.dims) <= set(dims)):
+        # CROCO and FVCOM write variants of the standard names.
+        name = re.sub(r"/general|_at_\w+_location", "", attribute(variable, "standard_name"))
+        formula = Formula(name, terms_of(variable))
+        needed = {name for term, name in formula.terms.items() if term != "eta"}
+        if name.startswith(("atmosphere_", "ocean_")) and needed <= source.variables.keys():
+            return formula
+        stated = stated or formula
     return _roms(source, dim) or _hybrid(source, dim) or stated
 
 
@@ -83,17 +90,39 @@ def _hybrid(source: Source, dim: str) -> Formula | None:
     variables = source.variables
     attrs = variables[dim].attrs if dim in variables else {}
     pairs = (attrs.get("A_var"), attrs.get("B_var")), *models.HYBRID_LEVELS
-    a, b = next(((a, b) for a, b in pairs if b in variables and dim in variables[b].dims), ("", ""))
-    if a not in variables:
+    found = ([_coefficients(source, name, dim) for name in pair] for pair in pairs)
+    a, b = next(((a, b) for a, b in found if a is not None and b is not None), (None, None))
+    if a is None:
         return None
     usual = [ground.terms[0] for ground in models.GROUND if ground.quantity == "pressure"]
     names = attrs.get("PS_var"), *source.with_standard_name("surface_air_pressure"), *usual
-    ps = next((name for name in names if name in variables), "PS")
-    if variables[a].max() > 1:  # A pressure, not a share of P0.
+    ps = next((name for name in (*names, models.LOG_SURFACE_PRESSURE) if name in variables), "PS")
+    if a.max() > 1:  # A pressure, not a share of P0.
         return Formula(_HYBRID, {"ap": a, "b": b, "ps": ps})
-    p0 = attrs.get("P0_var", "P0")
-    p0 = p0 if p0 in variables else models.REFERENCE_PRESSURE
-    return Formula(_HYBRID, {"a": a, "b": b, "ps": ps, "p0": p0})
+    return Formula(_HYBRID, {"a": a, "b": b, "ps": ps, "p0": attrs.get("P0_var", "P0")})
+
+
+def _coefficients(source: Source, name: Any, dim: str) -> Any:
+    """Return a hybrid coefficient of each level, from a variable or a global attribute; or None."""
+    variable, axis = source.variables.get(name), source.member[dim]
+    values = np.squeeze(source.member.attrs.get(name, 0) if variable is None else variable.values)
+    if values.ndim != 1:
+        return None
+    if variable is not None:
+        values = values * (units.factor(attribute(variable, "units"), "Pa") or 1)
+        if dim in variable.dims:
+            return values
+    # Coefficients on a dimension of their own may be left over from an interpolation.
+    words = " ".join([dim, attribute(axis, "standard_name"), attribute(axis, "long_name")])
+    if not re.search(models.HYBRID_AXIS, words):
+        return None
+    numbers = axis.to_numpy()
+    at_faces, wanted_at_faces = name not in models.HYBRID_LEVELS[0], "interface" in words
+    if at_faces != wanted_at_faces:
+        values = (values[1:] + values[:-1]) / 2 if at_faces else values[:0]
+    if len(values) > len(numbers) and np.isin(numbers, np.arange(len(values)) + 1).all():
+        return values[numbers.astype(int) - 1]  # Some of the levels, by their numbers.
+    return values if len(values) == len(numbers) else None
 
 
 def decoded(name: str, terms: Mapping[str, "xr.Variable"], dim: str) -> "xr.Variable":
@@ -124,6 +153,8 @@ def decoded(name: str, terms: Mapping[str, "xr.Variable"], dim: str) -> "xr.Vari
             result = known[name].from_terms(arrays).decode()
     except KeyError as error:
         raise InputError(f"the formula_terms of {dim} are incomplete ({error.args[0]})") from None
+    if name == "ocean_double_sigma_coordinate":  # CF leaves its sign to the file.
+        return abs(result).variable
     return (arrays["eta"] - result if name.startswith("ocean") else result).variable
 
 

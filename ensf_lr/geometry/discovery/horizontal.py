@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,10 +15,12 @@ from ensf_lr.geometry.charts import ROTATED, Projection
 from ensf_lr.geometry.discovery import models
 from ensf_lr.geometry.discovery.source import Source, attribute, restaggered
 from ensf_lr.geometry.space import Space
-from ensf_lr.geometry.vocabulary import VERTICAL
+from ensf_lr.geometry.vocabulary import VERTICAL, kind_of
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_PAIRS = ("lat", "lon"), ("x", "y")
 
 
 class Plane(NamedTuple):
@@ -37,7 +39,8 @@ class HorizontalSearch:
     """
 
     def __init__(self, source: Source, kinds: Mapping[str, str | None], space: Space) -> None:
-        self.source, self.kinds, self.space = source, kinds, space
+        self.source, self.kinds, self.space = source, dict(kinds), space
+        self.kinds |= {name: axis for name in kinds if (axis := self._rotated_axis(name))}
         self._planes: dict[tuple[str, ...], Plane] = {}
 
     def plane(self, name: str) -> Plane:
@@ -49,6 +52,8 @@ class HorizontalSearch:
             plane = self._on_mesh(variable, pair)
             if plane is None and not self._is_usable(pair):
                 plane = self._staggered(name, pair)
+                if pair and self.kinds[pair[0]] == "lat":
+                    pair = self._pair(variable, [("x", "y")])  # An idealized run.
             self._planes[key] = plane or self._from_pair(pair, mapping)
         return self._planes[key]
 
@@ -60,7 +65,7 @@ class HorizontalSearch:
             if kind in kinds and set(self.source.variables[name].dims) <= set(dims)
         ]
 
-    def _pair(self, variable: "xr.Variable") -> list[str]:
+    def _pair(self, variable: "xr.Variable", wanted: Sequence[tuple] = _PAIRS) -> list[str]:
         """Return the variables that give a field's latitude and longitude, or else its x and y."""
         listed = attribute(variable, "coordinates").split()
 
@@ -68,7 +73,7 @@ class HorizontalSearch:
             found = self.source.variables[key]
             return found.ndim > 0, key in listed, found.ndim, key in self.source.member.coords
 
-        for kinds in (("lat", "lon"), ("x", "y")):
+        for kinds in wanted:
             options = [self.candidates((kind,), variable.dims) for kind in kinds]
             pair = [max(names, key=merit) for names in options if names]
             # A scalar latitude says where a box or a column stands, and places nothing in it.
@@ -77,17 +82,40 @@ class HorizontalSearch:
         return []
 
     def _grid_mapping(self, variable: "xr.Variable") -> str:
-        """Return the name of the variable that describes a field's projection, or ""."""
+        """Return the name of a field's `grid_mapping`, or else of the dataset's only one, or ""."""
         variables = self.source.variables
-        stated = attribute(variable, "grid_mapping").split(":")[0]
-        return stated if stated in variables else ""
+        if (stated := attribute(variable, "grid_mapping").split(":")[0]) in variables:
+            return stated
+        found = [k for k, x in variables.items() if {"grid_mapping_name", "crs_wkt"} & {*x.attrs}]
+        return found[0] if len(found) == 1 else ""
+
+    def _rotated_axis(self, name: str) -> str | None:
+        """Return "x" or "y" for an axis about a rotated pole, even if its name is geographic."""
+        variables, axis = self.source.variables, self.source.variables[name]
+        usual = re.fullmatch(models.ROTATED_AXIS, name)
+        kind = usual[1] if usual else self.kinds[name]
+        if axis.dims != (name,) or kind not in ("lat", "lon"):
+            return None
+        standard = attribute(axis, "standard_name")
+        if not (usual or standard[:5] == "grid_" or "rotated" in attribute(axis, "long_name")):
+            stated = {attribute(x, "grid_mapping") for x in variables.values() if name in x.dims}
+            poles = (
+                k for k in stated & {*variables} if ROTATED in map(str, variables[k].attrs.values())
+            )
+            if (pole := next(poles, None)) is None:
+                return None
+            if standard == "latitude":
+                message = f"{name} is taken as a rotated latitude, as the grid_mapping {pole} says"
+                warnings.warn(message, InputNote, stacklevel=2)
+        return "y" if kind == "lat" else "x"
 
     def _is_usable(self, pair: list[str]) -> bool:
         """Whether a pair is latitudes and longitudes that differ from cell to cell."""
-        if not pair or self.kinds[pair[0]] != "lat":
-            return False
+        return bool(pair) and self.kinds[pair[0]] == "lat" and not self._is_blank(pair)
+
+    def _is_blank(self, pair: list[str]) -> bool:
         parts = [self.source.variables[name] for name in pair]
-        return any(part.size == 1 or part.min() < part.max() for part in parts)
+        return not any(part.size == 1 or part.min() < part.max() for part in parts)
 
     def _staggered(self, name: str, pair: list[str]) -> Plane | None:
         """Place a field whose own coordinates are absent or blank between those of another."""
@@ -96,7 +124,8 @@ class HorizontalSearch:
         variables, own = self.source.variables, self.source.variables[name]
         sizes = {str(dim): size for dim, size in own.sizes.items()}
         others = (self._pair(variables[k]) for k, kind in self.kinds.items() if kind == "lat")
-        for names in filter(self._is_usable, others):
+        usable = list(filter(self._is_usable, others))
+        for names in usable:
             lat, lon = (self._degrees(names)[k].squeeze() for k in (0, 1))
             if lat.ndim != 2 or lat.dims != lon.dims:
                 continue
@@ -107,7 +136,7 @@ class HorizontalSearch:
                 dims = tuple(map(str, moved.dims[:2]))
                 locator = Curvilinear(dims, self._directions(names), nodes, True)
                 return Plane([locator], [], f"curvilinear, staggered from {', '.join(names)}")
-        if pair and self.kinds[pair[0]] == "lat" and variables[pair[0]].squeeze().ndim > 1:
+        if usable and pair and self.kinds[pair[0]] == "lat":
             raise InputError(
                 f"{' and '.join(pair)} are the same in every cell of {name}; {option('data.grid')} "
                 "may name a file with its coordinates"
@@ -120,8 +149,6 @@ class HorizontalSearch:
         variables, sphere = self.source.variables, self.kinds[names[0]] == "lat"
         attrs = variables[mapping].attrs if mapping else {}
         kind = attrs.get("grid_mapping_name")
-        if sphere and kind == ROTATED and all(variables[k].dims == (k,) for k in names):
-            return self._rotated(names, mapping)
         first, second = map(_varying, self._degrees(names))
         directions = self._directions(names)
         dims, listed = tuple(dict.fromkeys(map(str, first.dims + second.dims))), ", ".join(names)
@@ -150,23 +177,6 @@ class HorizontalSearch:
             nodes = np.column_stack([nodes, levels])
         return Plane([Scattered(dims, directions, nodes, sphere)], names, f"points {listed}")
 
-    def _rotated(self, names: list[str], mapping: str) -> Plane:
-        """Place a field whose rotated axes are named as if they were geographic."""
-        lat, lon = (self.source.variables[name] for name in names)
-        if attribute(lat, "standard_name") == "latitude":
-            warnings.warn(
-                f"{' and '.join(names)} are taken as rotated, as the grid_mapping {mapping} says",
-                InputNote,
-                stacklevel=2,
-            )
-        self._project(mapping, lon)
-        axes: list[Locator] = []
-        for name, part, axis in zip(names[::-1], (lon, lat), "xy", strict=True):
-            attrs = {"axis": axis, "units": "degrees"}
-            direction = self.space.add(axis, part.to_numpy(), attrs, ())
-            axes.append(self._axis(name, direction.name, part))
-        return Plane(axes, names, f"axes {', '.join(names)} of {ROTATED}")
-
     def _project(self, mapping: str, x: "xr.Variable") -> None:
         known = self.space.projection
         if known is not None and known.name != mapping:
@@ -186,8 +196,19 @@ class HorizontalSearch:
         return Axis.along(dim, self.space.directions[direction], numbers)
 
     def _directions(self, names: list[str]) -> tuple[str, ...]:
-        parts = {name: self.source.variables[name] for name in names}
-        return tuple(self.space.add(k, x.to_numpy(), x.attrs, ()).name for k, x in parts.items())
+        found = []
+        for name in names:
+            given, kind = self.source.variables[name], str(self.kinds[name])
+            attrs = given.attrs
+            if kind in ("x", "y") and kind_of(name, attrs) != kind:
+                attrs = {"axis": kind, "units": "degrees"}
+            if kind in ("x", "y") and kind_of(name, {}) in ("lat", "lon") and name in given.dims:
+                name, attrs = (
+                    kind,
+                    {"units": attrs.get("units", "")},
+                )  # A point's lat is geographic.
+            found.append(self.space.add(name, given.to_numpy(), attrs, ()).name)
+        return tuple(found)
 
     def _degrees(self, names: list[str]) -> list["xr.Variable"]:
         """Read a pair of coordinates, and turn radians into degrees."""
@@ -215,7 +236,7 @@ class HorizontalSearch:
             nodes = attribute(topology, "node_coordinates").split()
             if faces in variables:
                 kinds = {self.kinds.get(node): node for node in nodes}
-                for usual in (("lat", "lon"), ("x", "y")):
+                for usual in _PAIRS:
                     if set(usual) <= kinds.keys():
                         start = int(variables[faces].attrs.get("start_index", 0))
                         yield name, [kinds[kind] for kind in usual], faces, start

@@ -69,7 +69,7 @@ class LevelSearch:
         for each in self._given:
             if self._add(found, each, sizes, dim, lat):
                 self._unused.discard(each.terms[0])
-        formula = find_formula(self.source, dim)
+        formula = find_formula(self.source, sizes, dim)
         if formula is not None and formula.quantity not in found:
             try:
                 found[formula.quantity] = self._of_formula(formula, sizes, dim)
@@ -78,8 +78,8 @@ class LevelSearch:
         for each in (*models.LEVELS, *self._conventional(dim)):
             if each.quantity != flat or is_sea_pressure(self._attrs(each.terms[0])):
                 self._add(found, each, sizes, dim, lat, flat)
-        if not found and flat is None:
-            found |= self._of_thickness(sizes, dim)
+        if not found:
+            found |= self._of_thickness(sizes, dim, flat)
         for quantity in found.keys() - {"depth"}:
             levels = found[quantity]
             if levels.ground is None:
@@ -184,15 +184,13 @@ class LevelSearch:
             if moved is None or (dim is not None and dim not in moved.dims):
                 return None
         unit = UNITS[each.quantity] if abs(each.factor) == 1 else None
-        first, *others = (self._term(name, sizes, unit) for name in each.terms)
-        if first is None:
+        terms: list[Any] = [self._term(name, sizes, unit) for name in each.terms]
+        if any(term is None for term in terms):
             return None
-        total = sum(others, first) * each.factor
+        total = sum(terms[1:], terms[0]) * each.factor
         return restaggered(total, sizes, [dim] if dim else ())
 
-    def _term(
-        self, name: str, sizes: Sizes, unit: str | None, varying: bool = True
-    ) -> "xr.Variable | None":
+    def _term(self, name: str, sizes: Sizes, unit: str | None, varying: bool = True) -> Any:
         """Return a variable in `unit`, or None if it states an unlike one."""
         variable = self.source.variables[name]
         varying = varying and name not in self.source.member.coords
@@ -210,11 +208,14 @@ class LevelSearch:
         return variable.astype(np.float32 if is_large else float) * scale
 
     def _of_formula(self, formula: Formula, sizes: Sizes, dim: str) -> Levels:
-        terms, unit = {}, UNITS[formula.quantity]
+        terms: dict[str, Any] = {}
+        unit = UNITS[formula.quantity]
         for term, name in formula.terms.items():
             if not isinstance(name, str):
                 values = np.squeeze(name).astype(np.float32 if np.ndim(name) else float)
-                variable = _variable({dim: values.size} if values.ndim else {}, values)
+                variable: Any = _variable({dim: values.size} if values.ndim else {}, values)
+            elif name == models.LOG_SURFACE_PRESSURE:
+                variable = np.exp(self._term(name, sizes, None))
             elif name in self.source.variables:
                 measured = units.factor(self._attrs(name).get("units"), unit) or term == "ps"
                 variable = self._term(
@@ -226,11 +227,6 @@ class LevelSearch:
                 variable = _variable({}, np.array(models.REFERENCE_PRESSURE))
             else:
                 raise InputError(f"{name}, a term of the levels along {dim}, is missing")
-            if variable is not None and variable.ndim == 1 and variable.size == sizes[dim]:
-                is_foreign = variable.dims[0] not in sizes  # CDO gives hyam a dimension of its own.
-                variable = (
-                    _variable({dim: variable.size}, variable.data) if is_foreign else variable
-                )
             moved = None if variable is None else restaggered(variable, sizes)
             if moved is None or any(sizes[str(d)] != n for d, n in moved.sizes.items()):
                 raise InputError(f"the term {term} does not fit the levels along {dim}")
@@ -243,10 +239,11 @@ class LevelSearch:
         below = None if ground is None else on_scale(quantity, spread(ground, dims))
         return Levels(quantity, values, formula.name, below)
 
-    def _of_thickness(self, sizes: Sizes, dim: str) -> dict[str, Levels]:
+    def _of_thickness(self, sizes: Sizes, dim: str, flat: str | None) -> dict[str, Levels]:
         """Place the layers of an ocean, from the top down, by their thicknesses."""
-        for name in self.source.with_standard_name("cell_thickness"):
-            if dim not in self.source.variables[name].dims:
+        conventional = () if flat else self.source.with_standard_name("cell_thickness")
+        for name in (*conventional, models.THICKNESS.get(dim, "")):
+            if name not in self.source.variables or dim not in self.source.variables[name].dims:
                 continue
             if (total := self._sum(Sum("depth", (name,)), sizes, dim)) is not None:
                 layers = spread(total, tuple(sizes))

@@ -146,7 +146,7 @@ def _closed(
     if (moved := restaggered(mask, sizes)) is None:
         own = {dim: size for dim, size in sizes.items() if size > 1}
         if mask.ndim == len(own) + 1 and field.level_dim is None and len(foreign) < mask.ndim:
-            mask = mask.max(mask.dims[0])  # A surface is open above any open cell.
+            mask = mask.max(mask.dims[:1])  # A surface is open above any open cell.
         dims = list(own)[len(own) - mask.ndim :]
         pairs = list(zip(mask.dims, dims, strict=False))
         if mask.shape != tuple(map(own.get, dims)) or any(a in own and a != b for a, b in pairs):

@@ -28,20 +28,26 @@ LEVELS = (
 GROUND = (
     *(Sum("height", (name,)) for name in ("HGT", "HSURF", "orog", "ter", "topography_c")),
     Sum("height", ("PHIS",), 1 / GRAVITY),  # CAM
-    *(Sum("pressure", (name,)) for name in ("PSFC", "PS", "ps", "aps", "sp", "surface_pressure")),
+    *(Sum("pressure", (name,)) for name in ("PSFC", "PS", "ps", "aps", "sp", "pressfc")),
+    Sum("pressure", ("surface_pressure",)),
 )
 # WRF's variables at a fixed height above the ground, in metres.
 ABOVE_GROUND = {"T2": 2.0, "TH2": 2.0, "Q2": 2.0, "U10": 10.0, "V10": 10.0}
 
 # The usual names of CF's formula terms, for files that omit `formula_terms`. The first that the
 # file has, as a variable or a global attribute, counts.
-ROMS_LEVELS = {
+ROMS_LEVELS: dict[str, dict[str, tuple[str, ...]]] = {
     "s_rho": {"s": ("sc_r", "s_rho"), "c": ("Cs_r", "Cs_rho")},
     "s_w": {"s": ("sc_w", "s_w"), "c": ("Cs_w",)},
 }
 ROMS_TERMS = {"eta": ("zeta",), "depth": ("h",), "depth_c": ("hc",)}
-HYBRID_LEVELS = (("hyam", "hybm"), ("hyai", "hybi"))  # NCAR's models, ECHAM and CDO
+# At the layers' middles, then at their faces: NCAR's models, ECHAM and CDO; then FV3's.
+HYBRID_LEVELS = (("hyam", "hybm"), ("hyai", "hybi"), ("ak", "bk"), ("pk", "bk"))
+HYBRID_AXIS = r"^pfull |[Hh]ybrid"  # its name, standard name or long name
 REFERENCE_PRESSURE = 1e5  # Pa, where such a file leaves out P0
+LOG_SURFACE_PRESSURE = "lnsp"  # IFS
+# The thickness of an ocean's layers, by their dimension. MPAS-Ocean, and MOM6 twice.
+THICKNESS = {"nVertLevels": "layerThickness", "Layer": "h", "zl": "h"}
 
 
 class Mask(NamedTuple):
@@ -73,6 +79,7 @@ MARINE = r"ss[thsuv]|[tsz]os|zeta|salt|salinity|thetao|[suv]o|[tsuv]oce|analysed
 
 # ROMS puts these half a cell after the centres, even in a cut-out that has as many of both.
 FACE_AFTER_CENTRE = r"xi_(u|psi)|eta_(v|psi)"
+ROTATED_AXIS = r"s?r(lat|lon)"  # COSMO and CORDEX
 IN_RADIANS = r"(lat|lon)(Cell|Edge|Vertex)"  # MPAS, which may not say so
 # The nodes of each triangle, counted from 1, and the dimension of those nodes.
 TRIANGLES = {"cellsOnVertex": "nCells", "nv": "node"}  # MPAS, FVCOM
