@@ -8,8 +8,8 @@ from torch import Tensor
 from ensf_lr.diagnostics.moments import mean_and_spread
 from ensf_lr.runtime.shard import Shard
 
-# After its first cycles a run has seen much, and one forecast in a few stands for them all. The
-# golden ratio picks those, so that no daily or other period can be missed.
+# Every forecast is pooled at first. Later, to save time, one in eight is, with eight times the
+# weight. Multiples of the golden ratio pick them, so that they sample any daily or other period.
 _ALL_UNTIL, _ONE_IN, _GOLDEN = 32, 8, (5**0.5 - 1) / 2
 
 
@@ -20,13 +20,13 @@ class Climate(NamedTuple):
     attractor even if the filter has lost the truth.
 
     Attributes:
-        std: The spread of each column. That of a parameter stays its first guess's, since its
-            wandering is the filter's doing.
+        std: The spread of each column. An estimated parameter keeps that of its first guess, since
+            only the filter moves it.
         floor: The spread of the start.
         origin: The mean of the start, without the parameters.
         sums: Of each forecast's mean distance from `origin`, and mean squared distance, in float64.
         weight: The number of cycles that `sums` stands for.
-        cycles: The number that have passed.
+        cycles: The number of cycles so far.
     """
 
     std: Tensor
@@ -42,6 +42,7 @@ class Climate(NamedTuple):
         return cls(std, std, mean[:dim], mean.new_zeros((2, dim), dtype=torch.float64))
 
     def after(self, forecast: Tensor, shard: Shard) -> "Climate":
+        """Return the climate with one more forecast in it."""
         share = 1 if self.cycles < _ALL_UNTIL else _ONE_IN
         if self.cycles * _GOLDEN % 1 * share >= 1:
             return self._replace(cycles=self.cycles + 1)

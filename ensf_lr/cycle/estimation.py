@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.dynamics.base import Dynamics, time_levels
+from ensf_lr.dynamics.base import Dynamics, forecast_with, time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.operators import Interpolated
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.boundary import call_operator
 from ensf_lr.runtime.isolation import isolated
 from ensf_lr.runtime.randomness import normal_like, stream
 
@@ -167,12 +168,25 @@ class AugmentedModel(Dynamics):
         drift = [guess.drift * math.sqrt(max(0, t1 - t0)) for guess in self.unknowns]
         if any(drift):
             columns = columns + normal_like(columns, generator) * columns.new_tensor(drift)
-        values = self._constants(columns)
-        forecast = torch.func.functional_call(self.model, values, (state, t0, t1, generator))
+        values = {f"model.{name}": value for name, value in self._constants(columns).items()}
+        forecast = torch.func.functional_call(
+            _Forecast(self.model), values, (state, t0, t1, generator)
+        )
         return torch.cat([forecast, columns], -1)
 
     def _constants(self, columns: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.own, self.decode(columns).split(1, -1), strict=False))
+
+
+class _Forecast(nn.Module):
+    """`forecast_with` as a module, which `functional_call` needs."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, *arguments: Any) -> Tensor:
+        return forecast_with(self.model, *arguments)
 
 
 def state_size(model: nn.Module, columns: int) -> int:
@@ -221,6 +235,9 @@ class AugmentedOperator(nn.Module):
         self.unknowns = unknowns
 
     def forward(self, x: Tensor) -> Tensor:
+        return call_operator(self.operator, x, function=self._with_unknowns)
+
+    def _with_unknowns(self, x: Tensor) -> Any:
         count = len(self.unknowns)
         pairs = zip(self.unknowns.items(), x[..., -count:].split(1, -1), strict=True)
         values = {name: guess.decode(column) for (name, guess), column in pairs}

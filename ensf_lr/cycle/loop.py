@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.cycle import notes, validation
+from ensf_lr.cycle import validation
+from ensf_lr.cycle.checkpoints import restored
 from ensf_lr.cycle.estimation import AugmentedModel, on_all_columns, state_size
-from ensf_lr.cycle.history import History
 from ensf_lr.cycle.measurements import ArrayMeasurements, Measurement, Measurements, checked_truth
+from ensf_lr.cycle.recording import Recording
 from ensf_lr.cycle.result import Result, join_blocks
-from ensf_lr.cycle.smoothing import Smoother, Trail, check_smoother
-from ensf_lr.cycle.state import restored
+from ensf_lr.cycle.smoothing import LagWindow, Smoother, check_smoother
 from ensf_lr.cycle.stepping import Stepper
 from ensf_lr.diagnostics.recorder import Cycle, Recorder, Smoothed
 from ensf_lr.diagnostics.series import Series
@@ -30,9 +30,14 @@ from ensf_lr.runtime.shard import WHOLE, Shard
 class Assimilation:
     """A run that advances one observation time at a time.
 
+    Each `step` forecasts the ensemble to the time of the observations, and then analyses it:
+
+        forecast = model(analysis, t₀, t₁)
+        analysis = filter(forecast, y, observe)
+
     Args:
         model: The dynamics, or any module called as `model(ensemble, t0, t1)`.
-        observe: The observation network, or None if each step brings its own.
+        observe: The observation model, or None if each step brings its own.
         filter: A `Filter`, or any module called as `filter(ensemble, y, observe, generator=…)`.
         ensemble: The `(members, state)` start. The run takes its device and dtype.
         start_time: The time of `ensemble`. Default: that of the first step.
@@ -50,7 +55,14 @@ class Assimilation:
         ensemble: The latest analysis.
         time: Its time.
         cycle: The number of steps taken.
-        latest: What the last step saw and made, until the next begins.
+        latest: The last step's `forecast`, `analysis`, `predicted` observations and `y`, until the
+            next step begins.
+
+    >>> import ensf_lr as da
+    >>> observe, members = da.ObservationModel(std=1.0), torch.tensor([[0.0], [1.0], [2.0]])
+    >>> run = Assimilation(da.from_torch(step=torch.neg), observe, da.ETKF(), members, start_time=0)
+    >>> run.step(1.0, [-3.0]).mean()
+    tensor(-2.)
     """
 
     @isolated
@@ -71,7 +83,7 @@ class Assimilation:
         shard: Shard = WHOLE,
         sink: Callable[[Series], None] | None = None,
     ) -> None:
-        validation.check_setting(model, observe, filter, ensemble, shard, differentiable)
+        validation.check_arguments(model, observe, filter, ensemble, shard, differentiable)
         check_smoother(smoother, filter)
         if observe is not None and not isinstance(model, AugmentedModel):
             observe = on_all_columns(observe, model, ensemble)
@@ -96,14 +108,14 @@ class Assimilation:
         modelled = ensemble.shape[1] - len(self.parameters)
         options = smoother or Smoother()
         self._stepper = Stepper(model, filter, ensemble, modelled, options.rounds, seed, shard)
-        self._trail = Trail(options.lag)
-        self._history = History(Recorder(self.dim, shard, augmented and augmented.decode), sink)
-        self._inflation = notes.adaptive_inflation(filter)
+        self._window = LagWindow(options.lag)
+        recorder = Recorder(self.dim, shard, augmented and augmented.decode)
+        self._recording = Recording(recorder, filter, sink)
 
     @property
     def lost_at(self) -> int | None:
         """The cycle by which the scored innovations showed that the truth was lost."""
-        return self._history.monitor.lost_at
+        return self._recording.monitor.lost_at
 
     @isolated
     def step(
@@ -145,10 +157,10 @@ class Assimilation:
         times = measurements.times[self.cycle :]
         validation.check_times(self.model, self.time, times)
         validation.check_measurements(
-            measurements, self.observe, self.ensemble, self.dim, self.keep_members
+            measurements, self.observe, self.ensemble, self.dim, self.keep_members, self.shard
         )
         rounds = self._stepper.rounds
-        copies = 1 + max(min(self._trail.lag, len(measurements.times)), rounds > 1)
+        copies = 1 + max(min(self._window.lag, len(measurements.times)), rounds > 1)
         validation.require_room(self.ensemble, self.filter, copies)
         with (
             compilation(self.compile, calls=rounds * len(measurements.times)),
@@ -171,7 +183,7 @@ class Assimilation:
         self.flush()
         diverged = self.failure is not None
         return Result(
-            join_blocks(self._history.blocks),
+            join_blocks(self._recording.blocks),
             self.ensemble,
             status="diverged" if diverged else "failed" if self._operator_failure else "ok",
             diverged_at=self.cycle if diverged else None,
@@ -184,7 +196,7 @@ class Assimilation:
     def flush(self) -> None:
         """Score the cycles that are waiting for their block to fill, or for a smoother's lag."""
         with torch.set_grad_enabled(self.differentiable):
-            self._history.flush(self.cycle, self._trail.states[::-1])
+            self._recording.flush(self.cycle, self._window.states[::-1])
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that is needed to continue exactly, as tensors and plain values."""
@@ -193,51 +205,50 @@ class Assimilation:
             "time": self.time,
             "ensemble": self.ensemble,
             "smoother": self.smoother and asdict(self.smoother),
-            "trail": [state._asdict() for state in self._trail.states],
+            "trail": [state._asdict() for state in self._window.states],
         }
-        return own | self._stepper.state_dict() | self._history.state_dict()
+        return own | self._stepper.state_dict() | self._recording.state_dict()
 
     @isolated
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from the `state_dict` of a run that was built with the same arguments."""
         state = restored(state, self.state_dict(), self.observe)
         self._stepper.load_state_dict(state)
-        self._history.load_state_dict(state)
-        self._trail.states = [Smoothed(**entry) for entry in state["trail"]]
+        self._recording.load_state_dict(state)
+        self._window.states = [Smoothed(**entry) for entry in state["trail"]]
         self.cycle, self.time, self.ensemble = state["cycle"], state["time"], state["ensemble"]
         self.failure = self._operator_failure = self.latest = None
 
     def _advance(self, measurement: Measurement) -> None:
+        """Do one cycle and record it. A cycle that fails leaves the last analysis in place."""
         observe, number = self._network(measurement), self.cycle
         self.failure = self._operator_failure = self.latest = None
-        start = self.ensemble, self.time, self._trail.ensembles(self.ensemble)
+        start = self.ensemble, self.time, self._window.ensembles(self.ensemble)
         try:
             with self._stepper.seeding_users_modules(number, observe):
                 cycle, earlier = self._stepper.cycle(
                     *start, measurement, observe, self.reject_beyond
                 )
                 if observe is not None:
-                    cycle = notes.with_network(
-                        cycle, measurement, observe, self._history, self.shard
-                    )
+                    cycle = self._recording.with_network(cycle, measurement, observe)
         except DivergenceError as error:
             self.failure = f"diverged at cycle {number} (time {measurement.time:g}): {error}"
             raise DivergenceError(self.failure) from error
         except OperatorError as error:
             self._operator_failure = f"at cycle {number} (time {measurement.time:g}): {error}"
             raise OperatorError(self._operator_failure) from error
-        del start  # Scoring needs the room.
+        del start  # Free the old ensemble before the scores need memory.
         analysis, truth = cycle.analysis, measurement.truth
         self.latest = cycle = cycle._replace(
             truth=None if truth is None else truth.to(analysis, non_blocking=truth.is_cpu),
             keep_members=self.keep_members is None or number in self.keep_members,
-            factors=notes.inflation_factors(self._inflation, analysis),
+            factors=self._recording.inflation_factors(analysis),
         )
         self.ensemble, self.time, self.cycle = analysis, cycle.time, number + 1
         smoothed = None
         if self.smoother is not None:
-            smoothed = self._trail.advance(Smoothed(number, analysis, cycle.truth), earlier)
-        self._history.add(cycle, number, smoothed)
+            smoothed = self._window.advance(Smoothed(number, analysis, cycle.truth), earlier)
+        self._recording.add(cycle, number, smoothed)
 
     def _network(self, measurement: Measurement) -> ObservationModel | None:
         """Return the observation model of a measurement, or None if it has no observations."""
@@ -274,6 +285,7 @@ def assimilate(
     does one whose operator fails after the first cycle, with status "failed".
 
     Args:
+        model, observe, filter, ensemble: As for `Assimilation`.
         times: `(cycles,)`, increasing.
         observations: `(cycles, p)`, NaN where missing.
         truth: `(cycles, state)`, NaN where unknown. The RMSE and CRPS need it.

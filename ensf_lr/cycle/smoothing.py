@@ -58,7 +58,7 @@ def check_smoother(smoother: Any, filter: nn.Module) -> None:
         )
 
 
-class Trail:
+class LagWindow:
     """The last `lag` analyses, newest first, as the observations since have left them."""
 
     def __init__(self, lag: int) -> None:
@@ -66,11 +66,11 @@ class Trail:
         self.states: list[Smoothed] = []
 
     def ensembles(self, latest: Tensor) -> list[Tensor]:
-        """Return them with the run's own `latest` analysis first, which its user may have set."""
+        """Return their members. The first are `latest`, since the user may have changed them."""
         return [latest, *(state.ensemble for state in self.states[1:])] if self.states else []
 
     def advance(self, newest: Smoothed, updated: Sequence[Tensor]) -> Smoothed | None:
-        """Take a cycle's analysis and its updates of the others. Return the state that leaves."""
+        """Add a cycle's analysis, update the others, and return the one that drops out, if any."""
         pairs = zip(self.states, updated, strict=True)
         self.states = [newest, *(state._replace(ensemble=members) for state, members in pairs)]
         return self.states.pop() if len(self.states) > self.lag else None

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from ensf_lr.cycle import screening
 from ensf_lr.cycle.climate import Climate
-from ensf_lr.cycle.failures import require_finite
-from ensf_lr.cycle.forecasting import constrained, without_noise
+from ensf_lr.cycle.estimation import AugmentedModel, with_buffers
 from ensf_lr.cycle.measurements import Measurement
+from ensf_lr.cycle.screening import require_finite
 from ensf_lr.diagnostics.recorder import Cycle
-from ensf_lr.dynamics.base import forecast_with
+from ensf_lr.dynamics.base import Dynamics, forecast_with
 from ensf_lr.errors import InputError
 from ensf_lr.filters.base import Filter, Problem, run_filter
 from ensf_lr.observations.model import ObservationModel
@@ -26,10 +26,11 @@ Span = tuple[float, float]
 
 
 class Stepper:
-    """Runs the model and the filter, and owns their random streams and the climate.
+    """Runs the model and the filter, and keeps their random streams and the climatological spread.
 
     Args:
-        dim: The number of columns of `ensemble` that are not parameters.
+        dim: The number of columns of `ensemble` that are not estimated parameters.
+        rounds: How many times each cycle uses its observations; see `Smoother`.
     """
 
     def __init__(
@@ -70,54 +71,125 @@ class Stepper:
         observe: ObservationModel | None,
         reject_beyond: float | None,
     ) -> tuple[Cycle, Sequence[Tensor]]:
-        """Return the cycle from `start` at time `now`, and the updates of `earlier` analyses.
+        """Forecast the analysis `start` from time `now`, and assimilate `measurement`.
 
         Args:
-            earlier: Newest first, so they begin with `start` if there are any.
+            earlier: The analyses that a smoother still updates, from `start` backwards.
             observe: None at a time without observations.
+
+        Returns:
+            The cycle, and the updates of `earlier`.
         """
         time, shard = measurement.time, self.shard
         span = (now, time) if now is not None and time > now else None
         if span is not None:
             self.check_repeatable(start, span)
+
+        # The forecast x = M(start), and H(x).
         with on_all_ranks(shard, start.device):
             forecast = start if span is None else self._forecast(self.model, start, span)
             if observe is None:
                 require_finite("the forecast", forecast, shard)
             else:
                 seen = screening.compare(observe, forecast, "the forecast", measurement, shard)
-        climate = self.climate.after(forecast, shard)
+        climate = self.climate.after(forecast, shard)  # It is kept only if the cycle succeeds.
         if observe is None:
             self.climate = climate
             return Cycle.unobserved(time, forecast), earlier
 
+        # Quality control.
+        seen = seen._replace(
+            predicted=screening.unwrap_angles(observe, seen.predicted, seen.y, shard)
+        )
         noise_std = observe.noise_std().to(start.device, torch.float64, copy=True)
-        offer = seen[1]
-        predicted, recorded = (screening.unwrapped(observe, h, offer.y, shard) for h in seen[0])
-        rejected = None
         if reject_beyond is not None:
-            limits = noise_std, reject_beyond, shard
-            offer, rejected = screening.without_gross_errors(offer, predicted, *limits)
+            seen = screening.background_check(seen, noise_std, reject_beyond, shard)
+
+        # The analysis.
         analysis = forecast
-        if offer.left:
-            given = forecast, predicted, offer.usable, observe, observe.likelihood(offer.usable)
-            context = self._generators["filter"], shard, climate.std
-            problem = Problem(*given, *context, complete=offer.left == offer.y.numel())
+        if seen.usable_count:
+            problem = Problem(
+                ensemble=forecast,
+                predicted=seen.predicted,
+                y=seen.usable,
+                observe=observe,
+                likelihood=observe.likelihood(seen.usable),
+                generator=self._generators["filter"],
+                shard=shard,
+                climate_std=climate.std,
+                complete=seen.usable_count == seen.y.numel(),
+            )
             if span is None or self.rounds == 1:
                 analysis, *earlier = self._analyse(problem, earlier)
             else:
-                used = measurement if rejected is None else Measurement(time, offer.usable.cpu())
+                used = (
+                    measurement if seen.rejected is None else Measurement(time, seen.usable.cpu())
+                )
                 analysis, *updated = self._in_rounds(problem, earlier or [start], span, used)
                 earlier = updated[: len(earlier)]
         self.climate = climate
-        return Cycle(time, forecast, analysis, recorded, offer.y, noise_std, rejected), earlier
+        observations = seen.recorded, seen.y, noise_std, seen.rejected
+        return Cycle(time, forecast, analysis, *observations), earlier
+
+    def _forecast(self, model: nn.Module, start: Tensor, span: Span) -> Tensor:
+        memory.make_room_for(start)
+        return forecast_with(model, start, *span, self._generators["model"])
+
+    def _analyse(self, problem: Problem, others: Sequence[Tensor]) -> list[Tensor]:
+        """Analyse the forecast and `others` as one augmented state, and return each part."""
+        forecast, copies = problem.ensemble, 1 + len(others)
+        if others:
+            assert problem.climate_std is not None
+            problem = problem._replace(
+                ensemble=torch.cat([forecast, *others], 1),
+                observe=problem.observe.for_state(forecast.shape[1]),
+                climate_std=problem.climate_std.repeat(copies),
+                copies=copies,
+            )
+        memory.make_room_for(forecast)
+        analysis = run_filter(self.filter, problem)
+        with on_all_ranks(self.shard, forecast.device):
+            require_finite("the analysis", analysis, self.shard)
+            parts = analysis.chunk(copies, 1) if others else [analysis]
+            return [_constrained(self.model, part.contiguous()) for part in parts]
+
+    def _in_rounds(
+        self, problem: Problem, earlier: Sequence[Tensor], span: Span, used: Measurement
+    ) -> list[Tensor]:
+        """Analyse `rounds` times, forecasting again from the updated `earlier[0]` between them.
+
+        A member must keep its model noise from round to round, and each round must update it. So
+        the forecast without noise joins the augmented state, and the noise is the difference.
+        """
+        model, observe, device = _without_noise(self.model), problem.observe, problem.y.device
+        likelihood = problem.likelihood.tempered(1 / self.rounds)
+        problem = problem._replace(likelihood=likelihood, rounds=self.rounds)
+        noiseless = []
+        if model is not self.model:
+            with on_all_ranks(self.shard, device):
+                noiseless = [self._forecast(model, earlier[0], span)]
+                require_finite("the forecast without noise", noiseless[0], self.shard)
+        count = len(earlier)
+        analysis, *others = self._analyse(problem, [*earlier, *noiseless])
+        for number in range(1, self.rounds):
+            with on_all_ranks(self.shard, device):
+                name = f"the forecast of round {number + 1}"
+                forecast = self._forecast(model, others[0], span)
+                if noiseless:
+                    noise, others[-1] = analysis - others[-1], forecast
+                    forecast = _constrained(model, forecast + noise)
+                predicted = screening.compare(observe, forecast, name, used, self.shard).predicted
+            predicted = screening.unwrap_angles(observe, predicted, problem.y, self.shard)
+            problem = problem._replace(ensemble=forecast, predicted=predicted, round=number)
+            analysis, *others = self._analyse(problem, others)
+        return [analysis, *others[:count]]
 
     def check_repeatable(self, start: Tensor, span: Span) -> None:
         """Refuse rounds with a model that draws noise of its own, which no round could update."""
         if self.rounds == 1 or self._repeatable:
             return
-        model, generator = without_noise(self.model), stream(0, "probe", start.device)
-        with torch.no_grad(), keeping_global_state():
+        model, generator = _without_noise(self.model), stream(0, "probe", start.device)
+        with torch.no_grad(), keeping_global_state(), on_all_ranks(self.shard, start.device):
             first, second = (forecast_with(model, start, *span, generator) for _ in range(2))
             # A GPU may add in another order each time, which is no noise.
             allowed = 1e3 * torch.finfo(start.dtype).eps * first.abs().amax(0)
@@ -144,55 +216,22 @@ class Stepper:
             generator.set_state(state["generators"][name])
         self.climate = Climate(**state["climate"])
 
-    def _forecast(self, model: nn.Module, start: Tensor, span: Span) -> Tensor:
-        memory.make_room_for(start)
-        return forecast_with(model, start, *span, self._generators["model"])
 
-    def _analyse(self, problem: Problem, others: Sequence[Tensor]) -> list[Tensor]:
-        """Return the analysis of the forecast and of `others`, which lie beside it meanwhile."""
-        forecast, copies = problem.ensemble, 1 + len(others)
-        if others:
-            assert problem.climate_std is not None
-            problem = problem._replace(
-                ensemble=torch.cat([forecast, *others], 1),
-                observe=problem.observe.for_state(forecast.shape[1]),
-                climate_std=problem.climate_std.repeat(copies),
-                copies=copies,
-            )
-        memory.make_room_for(forecast)
-        analysis = run_filter(self.filter, problem)
-        with on_all_ranks(self.shard, forecast.device):
-            require_finite("the analysis", analysis, self.shard)
-        parts = analysis.chunk(copies, 1) if others else [analysis]
-        return [constrained(self.model, part.contiguous()) for part in parts]
+def _constrained(model: nn.Module, ensemble: Tensor) -> Tensor:
+    """Return the members on the model's domain, as the end of a forecast would leave them."""
+    if isinstance(model, AugmentedModel):
+        has_domain = model.model.clip is not None or model.model._overrides_constrain()
+        return model.map_state(_constrained, ensemble) if has_domain else ensemble
+    if not isinstance(model, Dynamics):
+        return ensemble
+    ensemble = model._constrained(ensemble)
+    return ensemble if model.clip is None else ensemble.clamp(-model.clip, model.clip)
 
-    def _in_rounds(
-        self, problem: Problem, earlier: Sequence[Tensor], span: Span, used: Measurement
-    ) -> list[Tensor]:
-        """Analyse `rounds` times, forecasting again from `earlier[0]` between them.
 
-        A member's model noise is its forecast minus the forecast without noise. The latter lies
-        beside the others, so each member keeps its noise, and each round updates it.
-        """
-        model, observe, device = without_noise(self.model), problem.observe, problem.y.device
-        likelihood = problem.likelihood.tempered(1 / self.rounds)
-        problem = problem._replace(likelihood=likelihood, rounds=self.rounds)
-        noiseless = []
-        if model is not self.model:
-            with on_all_ranks(self.shard, device):
-                noiseless = [self._forecast(model, earlier[0], span)]
-                require_finite("the forecast without noise", noiseless[0], self.shard)
-        count = len(earlier)
-        analysis, *others = self._analyse(problem, [*earlier, *noiseless])
-        for number in range(1, self.rounds):
-            with on_all_ranks(self.shard, device):
-                name = f"the forecast of round {number + 1}"
-                forecast = self._forecast(model, others[0], span)
-                if noiseless:
-                    noise, others[-1] = analysis - others[-1], forecast
-                    forecast = constrained(model, forecast + noise)
-                predicted = screening.compare(observe, forecast, name, used, self.shard)[0].usable
-            predicted = screening.unwrapped(observe, predicted, problem.y, self.shard)
-            problem = problem._replace(ensemble=forecast, predicted=predicted, round=number)
-            analysis, *others = self._analyse(problem, others)
-        return [analysis, *others[:count]]
+def _without_noise(model: nn.Module) -> nn.Module:
+    """Return the model without the noise that it declares: itself, if it declares none."""
+    if isinstance(model, AugmentedModel):
+        return model.without_drift(_without_noise(model.model))
+    if isinstance(model, Dynamics) and model.noise_std is not None:
+        return with_buffers(model, {"noise_std": None})
+    return model

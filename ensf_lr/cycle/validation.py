@@ -15,13 +15,14 @@ from ensf_lr.filters.samples import allow_parts
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks, memory
 from ensf_lr.runtime.randomness import keeping_global_state
+from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import Shard
 
 # A cycle holds about this many copies of the ensemble at its peak.
 WORKING_COPIES = 10
 
 
-def check_setting(
+def check_arguments(
     model: Any, observe: Any, filter: Any, ensemble: Tensor, shard: Shard, differentiable: bool
 ) -> None:
     given = [] if observe is None else [("observe", observe, ObservationModel)]
@@ -110,8 +111,9 @@ def check_measurements(
     ensemble: Tensor,
     dim: int,
     kept: frozenset[int] | None,
+    shard: Shard,
 ) -> None:
-    with torch.no_grad(), keeping_global_state():
+    with torch.no_grad(), keeping_global_state(), on_all_ranks(shard, ensemble.device):
         size = None if observe is None else observe(ensemble[:2]).shape[1]
         measurements.check(observe, size, dim)
     if kept and max(kept) >= len(measurements.times):

@@ -126,21 +126,6 @@ class Likelihood(NamedTuple):
             boundary.warn_once(users[0], "gradient", message)
 
 
-def checked_output(operator: nn.Module, inputs: Tensor, output: Any) -> Tensor:
-    """Check the shape of what an operator returned, and give it the dtype of its input."""
-    if (
-        not isinstance(output, Tensor)
-        or output.ndim != inputs.ndim
-        or output.shape[:-1] != inputs.shape[:-1]
-    ):
-        got = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-        raise InputError(
-            f"operator {name_of(operator)} must map shape (..., len(indices)) to (..., p), "
-            f"but for {tuple(inputs.shape)} it returned {got}"
-        )
-    return output if output.dtype == inputs.dtype else output.to(inputs.dtype)
-
-
 def check_finite(operator: nn.Module, states: Tensor, output: Tensor, first_member: int) -> None:
     """Raise unless `output` is finite, blaming the operator only if the states were moderate."""
     if checks.all_finite(output):

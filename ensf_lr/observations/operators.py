@@ -114,13 +114,6 @@ class Concatenated(nn.Module):
         return torch.cat([call_operator(operator, part) for operator, part in pairs], -1)
 
 
-def operator_name(operator: nn.Module) -> str:
-    """Return the name of the user's own operator, inside any wrappers of ours."""
-    while type(operator).__module__.startswith("ensf_lr.") and hasattr(operator, "operator"):
-        operator = operator.get_submodule("operator")
-    return type(operator).__name__
-
-
 def is_known_pointwise(operator: nn.Module) -> bool:
     """Tell by its class that an operator applies one function to each component."""
     known = Identity, nn.Identity, Arctan, Abs, Power, Intensity

@@ -78,19 +78,23 @@ def name_of(module: nn.Module) -> str:
     return getattr(part, "original_name", None) or getattr(part, "__name__", type(part).__name__)
 
 
-def call_operator(operator: nn.Module, x: Tensor, axes: int = 1) -> Tensor:
+def call_operator(
+    operator: nn.Module, x: Tensor, axes: int = 1, function: Callable[[Tensor], Any] | None = None
+) -> Tensor:
     """Return H(x), in the dtype of `x`, which stays as it is. The result may be `x` itself.
 
     Args:
         axes: How many of the last axes of `x` the operator turns into one.
+        function: Calls the operator, if that takes more than `operator(x)`.
 
     Raises:
         OperatorError: The operator failed, or returned another shape.
     """
+    function = operator if function is None else function
     if torch.compiler.is_compiling():
-        return operator(x) if is_packaged(operator) else call(operator, operator, x)
+        return function(x) if is_packaged(operator) else call(operator, function, x)
     try:
-        output = operator(x) if is_packaged(operator) else call(operator, operator, x, repeats=True)
+        output = function(x) if is_packaged(operator) else call(operator, function, x, repeats=True)
     except (InputError, DivergenceError, *_DEVICE_ERRORS):
         raise
     except (RuntimeError, IndexError, TypeError, ValueError, AssertionError) as error:

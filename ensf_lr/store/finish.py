@@ -12,9 +12,9 @@ import torch
 
 import ensf_lr
 from ensf_lr.cycle.loop import Assimilation
-from ensf_lr.cycle.notes import observed_components
 from ensf_lr.diagnostics.window import average
 from ensf_lr.geometry.grid import Grid
+from ensf_lr.observations.operators import is_known_pointwise
 from ensf_lr.store.metrics import METRICS
 from ensf_lr.store.results import RESULT, write_result
 from ensf_lr.store.resume import Checkpointer
@@ -62,7 +62,9 @@ def store_run(
     (folder.path / METRICS).unlink(missing_ok=True)  # It must never describe another result.
     blocks, grid = checkpointer.journal.blocks(), getattr(run.model, "grid", None)
     grid = grid if isinstance(grid, Grid) else None
-    observed = observed_components(run.observe, run.ensemble)
+    observed = None  # The component that each observation reads, if the operator's class tells.
+    if run.observe is not None and is_known_pointwise(run.observe.operator):
+        observed = run.observe.components(run.ensemble).cpu().numpy()
     series = write_result(
         folder.path / RESULT, blocks, attributes, run.parameters, grid, observed=observed
     )

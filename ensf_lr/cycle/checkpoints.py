@@ -40,7 +40,7 @@ def restored(
 def _from_format_1(
     state: dict[str, Any], own: dict[str, Any], components: Tensor | None
 ) -> dict[str, Any]:
-    """It had one network and no smoother. Its climate was the start's, and learning begins now."""
+    """Format 1 had one network and no smoother, and took the start's spread as the climate's."""
     std, fresh = state["climate_std"], own["climate"]
     origin, sums = fresh["origin"], torch.zeros_like(fresh["sums"])
     return state | {
