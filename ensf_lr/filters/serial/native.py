@@ -12,7 +12,7 @@ from torch import Tensor
 from ensf_lr.filters.serial.order import Order
 from ensf_lr.filters.serial.plan import Block, Plan
 from ensf_lr.filters.serial.scalars import ScalarUpdate
-from ensf_lr.filters.serial.steps import Records, WorkingState, in_copies
+from ensf_lr.filters.serial.steps import Records, WorkingState
 from ensf_lr.filters.serial.table import first_grid
 from ensf_lr.observations.likelihood import Likelihood
 from ensf_lr.observations.native import likelihood_code, noise_constants
@@ -153,21 +153,23 @@ def _by_observation(block: Block) -> dict[str, Any]:
 
 
 def _by_column(block: Block, size: int) -> dict[str, Any]:
+    """List the columns group after group, so that a batch of them shares most of its records."""
     own = np.arange(size) if block.columns is None else block.columns
     count, weights = len(block.order.observations), block.weights
     if block.reach is None or weights is None:  # One group sees every observation in full.
-        groups, entries, seen, tapers = 0 * own, [0, count], np.arange(count), None
+        groups, entries, turns, tapers = 0 * own, [0, count], np.arange(count), None
     else:
-        weights = weights.tocsc()  # It keeps the order within each group.
-        groups, entries = block.reach.groups.of, weights.indptr
-        seen, tapers = weights.indices, weights.data
+        weights, sizes = weights.tocsc(), block.reach.groups.sizes  # It keeps the order in a group.
+        own, groups = own[block.reach.groups.cells], np.arange(len(sizes)).repeat(sizes)
+        entries, turns, tapers = weights.indptr, weights.indices, weights.data
     return {
-        "columns": in_copies(own, size, block.copies),
-        "groups": _int32(np.tile(groups, block.copies)),
+        "columns": (own[:, None] + size * np.arange(block.copies)).ravel(),
+        "groups": _int32(groups.repeat(block.copies)),
         "count": len(own) * block.copies,
         "entries": _int32(entries),
-        "observations": _int32(block.order.observations).take(seen),
+        "turns": _int32(turns),
         "tapers": tapers,
+        "observations": np.ascontiguousarray(block.order.observations, np.int64),
     }
 
 

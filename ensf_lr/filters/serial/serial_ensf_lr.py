@@ -211,7 +211,7 @@ class SerialEnSFLR(Filter):
         return records.to(problem.ensemble.device), state.values if read is None else None
 
     def _step_2(self, records: Records, plan: Plan, tile: Tile) -> Tensor:
-        """Return the tile with the columns that have a position analysed."""
+        """Return the analysis of the columns that have a position. The others are left unset."""
         forecast, climate = tile.ensemble.contiguous(), self._climate(tile)
         kernel, analysis = native.step_2_kernel(forecast), torch.empty_like(forecast)
         for block in plan.step_2(tile, by_component=kernel is None):

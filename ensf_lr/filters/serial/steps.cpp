@@ -1,13 +1,36 @@
 // The two steps of steps.py, with the scalar update of scalars.py for its usual settings.
 
-struct Moments { real mean, variance, covariance; };
+// Of one component's members: their mean and variance, and their covariance with u.
+struct Moments {
+    real mean, variance, covariance;
 
-// What one record does to the members x of one component, as in WorkingState.
+    // The sums are about some member, so that a large mean cancels nothing.
+    INLINE Moments of(real pivot, real sum, real squares, real products, int64_t members) {
+        const real shift = sum / members;
+        return {pivot + shift, at_least<real>(squares - sum * shift, 0) / (members - 1), products};
+    }
+
+    // As in WorkingState.widen. `excess` is (λ − 1) ρ.
+    real growth(real excess, bool by_correlation, real climate) const {
+        const real spread = sqrt(variance), room = at_least<real>(climate / spread - 1, 0);
+        const real share = by_correlation ? fabs(covariance) / spread : 1;
+        return variance > 0 ? at_most(excess * share, room) : 0;
+    }
+
+    // As in WorkingState.regress. `noise` is the shrinkage over the number of members.
+    real shrunk_slope(real noise, real climate) const {
+        const real spread = sqrt(variance), r = covariance / spread;
+        const real signal = at_most<real>(r * r, 1), q = at_most<real>(spread / climate, 1);
+        const real total = signal + noise * q * (1 - signal) * (1 - signal);
+        return signal > 0 ? covariance * signal / total : 0;
+    }
+};
+
+// The members x of one component, which are contiguous.
 struct Component {
     real* x;
     int64_t members;
 
-    // Sums are taken about the first member, so that a large mean cancels nothing.
     __attribute__((always_inline)) Moments moments(const real* u) const {
         const real pivot = x[0];
         real sum = 0, squares = 0, products = 0;
@@ -16,31 +39,19 @@ struct Component {
             const real d = x[i] - pivot;
             sum += d, squares += d * d, products += d * u[i];
         }
-        const real shift = sum / members;
-        return {pivot + shift, at_least<real>(squares - sum * shift, 0) / (members - 1), products};
+        return Moments::of(pivot, sum, squares, products, members);
     }
 
     void widen(real excess, const real* before, real climate) const {
         const Moments m = moments(before ? before : x);
-        if (!(m.variance > 0)) return;
-        if (before) excess *= fabs(m.covariance) / sqrt(m.variance);
-        const real growth = at_most(excess, at_least<real>(climate / sqrt(m.variance) - 1, 0));
+        const real growth = m.growth(excess, before, climate);
         SIMD for (int64_t i = 0; i < members; i++) x[i] += growth * (x[i] - m.mean);
     }
 
-    // `noise` is the shrinkage over the number of members.
     __attribute__((always_inline)) void regress(const real* record, real taper, real noise,
                                                 const real* climate) const {
-        real slope;
-        if (noise > 0) {
-            const Moments m = moments(record);
-            const real spread = sqrt(m.variance), r = m.covariance / spread;
-            const real signal = at_most<real>(r * r, 1), q = at_most<real>(spread / *climate, 1);
-            const real total = signal + noise * q * (1 - signal) * (1 - signal);
-            slope = m.covariance * taper * (signal > 0 ? signal / total : 0);
-        } else {
-            slope = moments(record).covariance * taper;
-        }
+        const real slope = taper * (noise > 0 ? moments(record).shrunk_slope(noise, *climate)
+                                              : moments(record).covariance);
         const real* increments = record + members;
         SIMD for (int64_t i = 0; i < members; i++) x[i] += slope * increments[i];
     }
@@ -209,50 +220,109 @@ extern "C" void step_1(
 
 #else
 
-constexpr int64_t BATCH = 16;  // Columns that stay in cache while they take all their records.
+constexpr int LANES = 128 / sizeof(real), IN_CACHE = 1 << 18;  // bytes
+#define EACH_LANE _Pragma("omp simd") for (int b = 0; b < LANES; b++)
 
-// The ensembles are (members, width). Column `columns[k]` belongs to group `groups[k]`, or to none
-// if that is negative. Group g has the entries from `entries[g]` on, each an observation and its
-// taper, which is 1 without `tapers`.
+// The same as Component for neighbouring columns, one in each lane of the vector unit. They stay in
+// cache while they take all their records. x is (members, LANES), less the first member's forecast.
+struct Batch {
+    real* __restrict x;
+    int64_t members;
+    real climate[LANES];
+
+    template <class Use> __attribute__((always_inline)) void moments(const real* u, Use use) const {
+        real sum[LANES] = {}, squares[LANES] = {}, products[LANES] = {};
+        for (int64_t i = 0; i < members; i++) EACH_LANE {
+            const real d = x[i * LANES + b];
+            sum[b] += d, squares[b] += d * d, products[b] += d * u[i];
+        }
+        EACH_LANE use(b, Moments::of(0, sum[b], squares[b], products[b], members));
+    }
+
+    void widen(real excess, const real* taper, const real* before) {
+        real growth[LANES], mean[LANES];
+        moments(before ? before : x, [&](int b, Moments m) {
+            growth[b] = m.growth(excess * taper[b], before, climate[b]), mean[b] = m.mean;
+        });
+        for (int64_t i = 0; i < members; i++)
+            EACH_LANE x[i * LANES + b] += growth[b] * (x[i * LANES + b] - mean[b]);
+    }
+
+    void regress(const real* __restrict record, const real* taper, real noise) {
+        real slope[LANES];
+        if (noise > 0)
+            moments(record, [&](int b, Moments m) { slope[b] = m.shrunk_slope(noise, climate[b]); });
+        else
+            moments(record, [&](int b, Moments m) { slope[b] = m.covariance; });
+        EACH_LANE slope[b] *= taper[b];
+        for (int64_t i = 0; i < members; i++)
+            EACH_LANE x[i * LANES + b] += slope[b] * record[members + i];
+    }
+};
+
+// The ensembles are (members, width). Column `columns[k]` belongs to group `groups[k]`. Group g has
+// the entries from `entries[g]` on, each a turn, ascending, and a taper, which is 1 without `tapers`.
+// `observations` has the observation of each turn.
 extern "C" void step_2(
     const real* forecast, real* analysis, int64_t members, int64_t width, const real* climate,
     double shrinkage, const int64_t* columns, const int32_t* groups, int64_t count,
-    const int32_t* entries, const int32_t* observations, const real* tapers,
+    const int32_t* entries, const int32_t* turns, const real* tapers, const int64_t* observations,
     const real* regressions, const real* second, const real* excess, const real* before,
     const bool* used, int64_t threads) {
     const real noise = shrinkage / members;
-#pragma omp parallel num_threads(threads) if (count > 64 * BATCH)
-    {
-        Scratch<real> values(BATCH * members);
-#pragma omp for schedule(dynamic, 16)
-        for (int64_t first = 0; first < count; first += BATCH) {
-            const int64_t size = at_most(BATCH, count - first), *own = columns + first;
-            int32_t start[BATCH], length[BATCH], longest = 0;
-            for (int64_t b = 0; b < size; b++) {
-                const int32_t group = groups[first + b];
-                start[b] = group < 0 ? 0 : entries[group];
-                length[b] = group < 0 ? 0 : entries[group + 1] - start[b];
-                longest = at_least(longest, length[b]);
+
+    const auto replay = [=](Batch batch, int64_t first) {
+        // Lanes of one group form a run, with one queue of entries. Spare lanes repeat the last.
+        int32_t runs = 0, run[LANES], next[LANES], end[LANES];
+        for (int b = 0; b < LANES; b++) {
+            const int64_t k = at_most(first + b, count - 1);
+            if (!b || (k == first + b && groups[k] != groups[k - 1]))
+                next[runs] = entries[groups[k]], end[runs++] = entries[groups[k] + 1];
+            run[b] = runs - 1, batch.climate[b] = climate ? climate[columns[k]] : 0;
+        }
+        for (int32_t turn = -1, following; turn < INT32_MAX; turn = following) {
+            real of_run[LANES], taper[LANES];
+            following = INT32_MAX;
+            for (int r = 0; r < runs; r++) {
+                const bool due = next[r] < end[r] && turns[next[r]] == turn;
+                of_run[r] = !due ? 0 : tapers ? tapers[next[r]] : 1;
+                if ((next[r] += due) < end[r]) following = at_most(following, turns[next[r]]);
             }
-            for (int64_t i = 0; i < members; i++)
-                for (int64_t b = 0; b < size; b++) values[b * members + i] = forecast[i * width + own[b]];
+            if (turn < 0 || !used[observations[turn]]) continue;
+            const int64_t j = observations[turn];
+            for (int b = 0; b < LANES; b++) taper[b] = of_run[run[b]];
+            if (excess[j] > 0) batch.widen(excess[j], taper, before ? before + j * members : nullptr);
+            batch.regress(regressions + 2 * j * members, taper, noise);
+            if (second) batch.regress(second + 2 * j * members, taper, noise);
+        }
+    };
 
-            // A column's records depend on one another, so the columns take turns.
-            for (int32_t turn = 0; turn < longest; turn++)
-                for (int64_t b = 0; b < size; b++) {
-                    if (turn >= length[b]) continue;
-                    const int64_t j = observations[start[b] + turn], record = 2 * j * members;
-                    if (!used[j]) continue;
-                    const real taper = tapers ? tapers[start[b] + turn] : 1, *limit = climate + own[b];
-                    const Component x{values + b * members, members};
-                    if (excess[j] > 0)
-                        x.widen(excess[j] * taper, before ? before + j * members : nullptr, *limit);
-                    x.regress(regressions + record, taper, noise, limit);
-                    if (second) x.regress(second + record, taper, noise, limit);
-                }
+    // The levels at a place lie far apart in memory, so many batches are copied together.
+    const int64_t each = LANES * members, chunk = LANES * (1 + IN_CACHE / sizeof(real) / each);
+#pragma omp parallel num_threads(threads) if (count > chunk)
+    {
+        Scratch<real> values(chunk * members), x(each);
+#pragma omp for schedule(dynamic)
+        for (int64_t first = 0; first < count; first += chunk) {
+            const int64_t size = at_most(chunk, count - first), *own = columns + first;
+            for (int64_t i = 0; i < members; i++)
+                for (int64_t k = 0; k < size; k += LANES)
+                    for (int64_t b = 0, lanes = at_most<int64_t>(LANES, size - k); b < lanes; b++)
+                        values[k * members + i * LANES + b] = forecast[i * width + own[k + b]];
+
+            for (int64_t k = 0; k < size; k += LANES) {
+                real* const given = values + k * members;
+                for (int64_t i = 0; i < each; i += LANES) EACH_LANE x[i + b] = given[i + b] - given[b];
+                replay(Batch{x, members, {}}, first + k);
+                // By adding the change, a column that no record reaches keeps every bit.
+                for (int64_t i = each - LANES; i >= 0; i -= LANES)
+                    EACH_LANE given[i + b] += x[i + b] - (given[i + b] - given[b]);
+            }
 
             for (int64_t i = 0; i < members; i++)
-                for (int64_t b = 0; b < size; b++) analysis[i * width + own[b]] = values[b * members + i];
+                for (int64_t k = 0; k < size; k += LANES)
+                    for (int64_t b = 0, lanes = at_most<int64_t>(LANES, size - k); b < lanes; b++)
+                        analysis[i * width + own[k + b]] = values[k * members + i * LANES + b];
         }
     }
 }
