@@ -17,12 +17,14 @@ from torch import Tensor, nn
 from ensf_lr.errors import DivergenceError, InputError
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.filters.localization.reach import Reach, ReachCache
+from ensf_lr.geometry.neighbours import distinct
 from ensf_lr.observations.footprint import FootprintCache
 from ensf_lr.observations.likelihood import Likelihood
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.noise import Gaussian
 from ensf_lr.runtime import checks
 from ensf_lr.runtime.isolation import isolated
+from ensf_lr.runtime.rank_errors import on_all_ranks
 from ensf_lr.runtime.shard import WHOLE, Shard
 
 
@@ -157,7 +159,12 @@ class Problem(NamedTuple):
 
 def read_columns(observe: ObservationModel, dim: int) -> np.ndarray:
     """Return the components, of a state of `dim`, that the operator is given. They ascend."""
-    return np.unique(observe.components(torch.empty(()).expand(dim)).numpy())
+    return distinct(observe.components(torch.empty(()).expand(dim)).numpy())
+
+
+def in_copies(columns: np.ndarray, size: int, copies: int) -> np.ndarray:
+    """Return some of `size` columns in each of `copies` that lie side by side."""
+    return (columns + size * np.arange(copies)[:, None]).ravel()
 
 
 # A network's footprint is costly to find, so its renumbered forms share a cache of their own.
@@ -254,8 +261,7 @@ class Filter(nn.Module):
 
     def reach(self, problem: Problem) -> Reach | None:
         """Return how far each observation acts in one copy of the state, or None for everywhere."""
-        localization = getattr(self, "localization", None)
-        if not isinstance(localization, Localization):
+        if (localization := _localization(self)) is None:
             return None
         held = problem.forecast, problem.columns, problem.dim
         return self._reaches.get(localization, problem.observe, *held)
@@ -276,11 +282,21 @@ class Filter(nn.Module):
                 f"{name} needs distribution gaussian, not {type(observe.noise).__name__}; "
                 "EnSF, EnSFLR, SerialEnSFLR and ParticleFilter take any"
             )
+        if observe.types is not None and not (self._reaches.stated and _localization(self)):
+            raise InputError(
+                f"{name} would ignore the half_width and updates of each type of observation; use "
+                "SerialEnSFLR, LETKF or EnKF, with localization=Localization.by_type(coordinates)"
+            )
         if self.independent_only and observe.covariance is not None:
             raise InputError(
                 f"{name} needs independent observation errors, but covariance is correlated; "
                 "use EnSFLR, EnKF or ETKF, or whiten the observations in the operator"
             )
+
+
+def _localization(method: Filter) -> Localization | None:
+    localization = getattr(method, "localization", None)
+    return localization if isinstance(localization, Localization) else None
 
 
 class Wrapper(Filter):
@@ -316,7 +332,7 @@ class Wrapper(Filter):
 def cannot_shard(method: nn.Module) -> InputError:
     return InputError(
         f"filter {type(method).__name__} cannot shard its members; run it in one process, "
-        "or use EnSF, EnSFLR, EnKF, LETKF or SerialEnSFLR"
+        "or use EnSF, EnSFLR, EnKF, ETKF, LETKF or SerialEnSFLR"
     )
 
 
@@ -369,24 +385,28 @@ def _is_prepared(method: Filter) -> bool:
 def _across_ranks(method: Filter, problem: Problem) -> Tensor:
     """Analyse members that are spread over ranks: each rank takes all members of one region."""
     shard, dim, copies = problem.shard, problem.state_size, problem.copies
-    read = problem.read_part()
+    read, device = problem.read_part(), problem.ensemble.device
     both = shard.all_members(torch.cat([read.ensemble, read.predicted], 1))
     ensemble, predicted = both.split([read.ensemble.shape[1], len(problem.y)], 1)
-    read = read._replace(ensemble=ensemble, predicted=predicted, shard=WHOLE)
+    generator = shard.common(problem.generator)
+    read = read._replace(ensemble=ensemble, predicted=predicted, generator=generator, shard=WHOLE)
     reach = method.reach(read)
-    regions = (
-        np.array_split(np.arange(dim), shard.ranks) if reach is None else reach.regions(shard.ranks)
-    )
-    own = regions[shard.rank]
-    parts = [
-        torch.from_numpy((region + dim * np.arange(copies)[:, None]).ravel()).to(both.device)
-        for region in regions
-    ]
+
+    def share_out() -> tuple[np.ndarray, list[Tensor]]:
+        runs = np.array_split(np.arange(dim), shard.ranks)
+        regions = runs if reach is None else reach.regions(shard.ranks)
+        parts = [torch.from_numpy(in_copies(part, dim, copies)).to(device) for part in regions]
+        return regions[shard.rank], parts
+
+    version = shard.rank, shard.ranks, copies, device
+    own, parts = share_out() if reach is None else reach.keep("regions", share_out, version)
     climate = None if problem.climate_std is None else problem.climate_std[parts[shard.rank]]
-    tile = Tile(shard.to_regions(problem.ensemble, parts), own, climate, copies)
-    update = method.prepare(read._replace(wanted=own, generator=shard.common(problem.generator)))
-    analysis = shard.to_members(update(tile) if len(own) else tile.ensemble, parts)
+    analysis = shard.to_regions(problem.ensemble, parts)
+    with on_all_ranks(shard, device):
+        update = method.prepare(read._replace(wanted=own))
+        if len(own):
+            analysis = update(Tile(analysis, own, climate, copies))
     for values in method.learnt():
-        owned = torch.from_numpy(own).to(values.device)
+        owned = parts[shard.rank][: len(own)]
         values.copy_(shard.sum(torch.zeros_like(values).index_copy_(0, owned, values[owned])))
-    return analysis
+    return shard.to_members(analysis, parts)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ensf_lr.diagnostics.moments import mean_and_variance
 from ensf_lr.errors import InputError
 from ensf_lr.filters.adaptive_inflation import adapted
 from ensf_lr.filters.base import Problem, Tile, Update, Wrapper, prepare_filter
 from ensf_lr.filters.bounded import bounded_within
 from ensf_lr.filters.hybrid import require_own_members
 from ensf_lr.filters.localization.reach import Reach
-from ensf_lr.filters.moments import column_variance
 from ensf_lr.filters.samples import Samples
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks
@@ -131,7 +131,7 @@ class Inflated(Wrapper):
         if self.factors is not None and self.adaptive:
             factors = factors * tile.take(self.factors)
         if self.relaxation:
-            before, after = column_variance(forecast, shard), column_variance(analysis, shard)
+            before, after = (mean_and_variance(x, shard)[1] for x in (forecast, analysis))
             spread = (after > 0) & (before > 0)
             ratio = (torch.where(spread, before, 1.0) / torch.where(spread, after, 1.0)).sqrt()
             factors = factors * (1 + self.relaxation * (ratio - 1))

@@ -152,6 +152,12 @@ def runs(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return joined
 
 
+def distinct(numbers: np.ndarray) -> np.ndarray:
+    """`np.unique`, which since NumPy 2.3 hashes integers, and so takes many times as long."""
+    ascending = np.sort(numbers, axis=None)
+    return ascending[np.diff(ascending, prepend=ascending[:1] - 1) > 0]
+
+
 def _sorted_runs(counts: np.ndarray, near: np.ndarray) -> np.ndarray:
     keys = (np.arange(len(counts)) << 32).repeat(counts)
     keys += near

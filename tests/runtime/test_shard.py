@@ -58,7 +58,7 @@ def one_rank(rank, folder):
     )
     outcome["noise"] = stepper.step(0.0, [0.0])
     try:
-        da.ETKF()(same, [0.0], observe, shard=shard)
+        da.ParticleFilter()(same, [0.0], observe, shard=shard)
     except da.InputError as error:
         outcome["refusal"] = str(error)
     torch.save(outcome, folder / f"{rank}.pt")
@@ -100,9 +100,10 @@ def test_a_random_run_matches_within_sampling_error(ranks, name):
     torch.testing.assert_close(actual["spread"], expected["spread"], rtol=0.03, atol=0)
 
 
-def test_the_bytes_exchanged_do_not_grow_with_the_members(ranks):
-    for fewer, more in ranks[0]["bytes"].values():
-        assert fewer == more > 0
+@pytest.mark.parametrize("name", [name for name in RANDOM if not FILTERS[name]().tileable])
+def test_the_bytes_exchanged_do_not_grow_with_the_members(ranks, name):
+    fewer, more = ranks[0]["bytes"][name]
+    assert fewer == more > 0
 
 
 def test_ranks_draw_independent_noise(ranks):
@@ -110,7 +111,7 @@ def test_ranks_draw_independent_noise(ranks):
 
 
 def test_a_filter_that_cannot_shard_says_so(ranks):
-    assert "ETKF cannot shard" in ranks[0]["refusal"]
+    assert "ParticleFilter cannot shard" in ranks[0]["refusal"]
 
 
 if __name__ == "__main__":

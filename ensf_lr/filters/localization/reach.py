@@ -272,23 +272,25 @@ class Reach:
         sites = self.starts[rows + 1] - self.starts[rows]
         # For a wide observation, it is cheaper that each point looks for its nearest site.
         wide = (sites > 1) & (sites * near > 4 * places + _FEW_PAIRS)
-        piece = (sites * near).cumsum() * max(1, width // places) // PAIRS_AT_ONCE
+        piece = (sites * near).cumsum() // PAIRS_AT_ONCE
         cuts = np.flatnonzero(np.diff(piece) + np.diff(types) + wide[1:] + wide[:-1]) + 1
         parts = [
-            self._weights(rows[start:end], groups, wide[start]).astype(dtype, copy=False)
+            self._weights(rows[start:end], groups, wide[start], dtype)
             for start, end in pairwise([0, *cuts, len(rows)])
         ]
         weights = parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
         return weights if types[0] == types[-1] else weights[order.argsort()]
 
-    def _weights(self, some: np.ndarray, groups: Groups | None, wide: bool) -> sparse.csr_array:
+    def _weights(
+        self, some: np.ndarray, groups: Groups | None, wide: bool, dtype: Any
+    ) -> sparse.csr_array:
         kind, (sites, counts) = self.types[some[0]], self._sites_of(some)
         search = self.searches[kind]
         if wide:
             nearest = search.index.strongest(search.sites[sites], search.points(groups))
-            weights = sparse.csr_array(nearest[None])
+            weights = sparse.csr_array(nearest[None], dtype=dtype)
         else:
-            weights = _largest_of_runs(search.weights(sites, groups), counts)
+            weights = _largest_of_runs(search.weights(sites, groups, dtype), counts)
         if groups is not None and self.own is not None:
             weights = _with_ones(
                 weights, np.where(self.own[some] < 0, -1, groups.of[self.own[some]])
@@ -393,5 +395,5 @@ def _with_ones(rows: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:
     if found.sum() == given.sum():
         return rows
     starts = np.concatenate([[0], given.cumsum()], dtype=np.int32)
-    ones = np.ones(starts[-1]), columns[given].astype(np.int32), starts
+    ones = np.ones(starts[-1], rows.dtype), columns[given].astype(np.int32), starts
     return rows.maximum(sparse.csr_array(ones, rows.shape))

@@ -1,6 +1,8 @@
 """Weights from sites to components, with one horizontal search for all the levels at a place."""
 
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -107,13 +109,19 @@ class Search:
             self._points = index.metric.embed(index.places.positions(groups.first))
         return index.points[index.places.of[groups.first]] if self._points is None else self._points
 
-    def weights(self, sites: np.ndarray, groups: Groups | None) -> sparse.csr_array:
+    def weights(self, sites: np.ndarray, groups: Groups | None, dtype: Any) -> sparse.csr_array:
         """Return the weights of some sites with each group, or horizontal ones with each place."""
-        index, pairs = self.index, self._distances(sites)
-        if groups is not None and index.layered:
-            pairs = self._with_levels(groups.from_places(pairs), self.sites[sites], groups)
-        pairs.data = index.taper(pairs.data)
-        return pairs if groups is None or index.layered else groups.from_places(pairs)
+        pairs = self._distances(sites)
+        if groups is None or not self.index.layered:
+            pairs.data = self.index.taper(pairs.data, dtype)
+            return pairs if groups is None else groups.from_places(pairs)
+        piece = pairs.indptr[:-1] * (len(groups) / pairs.shape[1]) // PAIRS_AT_ONCE
+        cuts = pairwise(np.flatnonzero(np.diff(piece, prepend=-1, append=-1)).tolist())
+        parts = [
+            self._with_levels(pairs[start:end], self.sites[sites[start:end]], groups, dtype)
+            for start, end in cuts
+        ]
+        return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
 
     def _distances(self, sites: np.ndarray) -> sparse.csr_array:
         """Return the horizontal distances from some sites to the places near them."""
@@ -143,21 +151,25 @@ class Search:
         return numbers
 
     def _with_levels(
-        self, pairs: sparse.csr_array, sites: np.ndarray, groups: Groups
+        self, pairs: sparse.csr_array, sites: np.ndarray, groups: Groups, dtype: Any
     ) -> sparse.csr_array:
-        """Add the vertical distances to the horizontal ones, and drop what is then out of reach."""
+        """Return the weights with each group, given the horizontal distances from the places."""
         if self._levels is None:
             vertical = np.isnan(self.index.points)[self.index.places.of[groups.first]]
             levels = np.where(vertical, self.points(groups), np.nan).T
             self._levels = {k: z.copy() for k, z in enumerate(levels) if not np.isnan(z).all()}
-        squares, counts = np.square(pairs.data), np.diff(pairs.indptr)
+        pairs.data = np.square(pairs.data)
+        pairs = groups.from_places(pairs)
+        squares, counts = pairs.data, np.diff(pairs.indptr)
         for axis, level in self._levels.items():
-            gaps = level.take(pairs.indices) - sites[:, axis].repeat(counts)
+            gaps = level.take(pairs.indices)
+            gaps -= sites[:, axis].repeat(counts)
             if period := self.index.metric.box[axis]:
                 gaps = np.minimum(np.abs(gaps), period - np.abs(gaps))
             squares += np.fmax(np.square(gaps, out=gaps), 0, out=gaps)  # NaN is no distance.
-        pairs.data = np.sqrt(squares, out=squares)
-        return _selected(pairs, pairs.data <= self.index.radius, len(groups))
+        pairs = _selected(pairs, np.sqrt(squares, out=squares) <= self.index.radius, len(groups))
+        pairs.data = self.index.taper(pairs.data, dtype)
+        return pairs
 
 
 def spread_over(count: int) -> np.ndarray:

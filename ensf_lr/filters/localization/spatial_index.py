@@ -109,9 +109,9 @@ class SpatialIndex:
     def neighbours(self) -> Neighbours:
         return Neighbours(self.metric, self.points)
 
-    def taper(self, distances: np.ndarray) -> np.ndarray:
+    def taper(self, distances: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
         flat, taper = distances.ravel(), TAPERS[self.taper_name]
-        weights = np.empty_like(flat)
+        weights = np.empty_like(flat, dtype)
         for start in range(0, len(flat), _IN_CACHE):
             part = slice(start, start + _IN_CACHE)
             weights[part] = taper(np.minimum(flat[part] / self.half_width, 3.0))

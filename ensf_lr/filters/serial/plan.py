@@ -15,6 +15,7 @@ from ensf_lr.filters.base import Problem, Tile
 from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.filters.serial.forward import Sources, padded
 from ensf_lr.filters.serial.order import Order, as_given, coloured, needed_for
+from ensf_lr.geometry.neighbours import distinct
 from ensf_lr.observations.footprint import Footprint
 from ensf_lr.runtime import memory, progress
 
@@ -125,7 +126,7 @@ class Plan:
     @cached_property
     def read(self) -> np.ndarray:
         """The problem's columns that some observation reads."""
-        return np.unique(np.concatenate([part.corners for part in self.sources.parts], axis=None))
+        return distinct(np.concatenate([part.corners for part in self.sources.parts], axis=None))
 
     def keep(self, name: str, build: Callable[[], T], version: Hashable = None) -> T:
         """Return what `build` makes. It is kept until `version` changes."""

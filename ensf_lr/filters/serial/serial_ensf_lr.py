@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
-from ensf_lr.filters.base import Filter, Problem, Tile, Update
+from ensf_lr.filters.base import Filter, Problem, Tile, Update, in_copies
 from ensf_lr.filters.localization.localization import Localization, checked_localization
 from ensf_lr.filters.serial import native, steps
 from ensf_lr.filters.serial.order import Order
@@ -272,7 +272,7 @@ def _renumbered(
 
 def _on_device(columns: np.ndarray, tile: Tile) -> Tensor:
     """Return the places of some columns in every copy of a tile."""
-    places = steps.in_copies(columns, tile.forecast.shape[1], tile.copies)
+    places = in_copies(columns, tile.forecast.shape[1], tile.copies)
     return torch.from_numpy(places).to(tile.ensemble.device)
 
 

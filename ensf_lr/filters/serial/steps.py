@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ensf_lr.filters.base import in_copies
 from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.filters.serial.forward import Batch
 from ensf_lr.filters.serial.plan import Block, Pass, Plan
@@ -258,11 +259,6 @@ def moved(tensors: list, device: torch.device | str) -> list:
     flat = torch.cat([tensor.flatten() for tensor in given]).to(device)
     parts = iter(flat.split([tensor.numel() for tensor in given]))
     return [t if t is None else next(parts).view(t.shape).to(t.dtype) for t in tensors]
-
-
-def in_copies(columns: np.ndarray, size: int, copies: int) -> np.ndarray:
-    """Return some of `size` columns in each of `copies` that lie side by side."""
-    return (columns + size * np.arange(copies)[:, None]).ravel()
 
 
 def _unplaced(reach: Reach | None, copies: int, device: torch.device) -> Tensor:
