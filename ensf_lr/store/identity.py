@@ -19,7 +19,8 @@ OPERATIONAL = (
 # Reading a larger folder, such as an archive of training data, would outlast many a job.
 _LARGEST_FOLDER_READ = 2**30
 _TUNED = ("filter", "localization", "inflation", "smoother")
-_MARKS_OF_OUTPUT = {".lock", "multirun.yaml"}
+SWEEP_PLAN = "multirun.yaml"
+_MARKS_OF_OUTPUT = {".lock", SWEEP_PLAN}
 
 
 def digest_of(*paths: Path) -> str:

@@ -47,6 +47,9 @@ class RunFolder:
                     for path in (self.truth, *self.path.glob(RANK_PARTS)):
                         path.unlink(missing_ok=True)
 
+    def holds_work(self) -> bool:
+        return self.checkpoint.exists() or (self.path / RESULT).exists()
+
     def finished_metrics(self) -> dict[str, Any] | None:
         """Return the metrics if this very run has ended here. Raise if another's are in the way."""
         has_result = (self.path / RESULT).exists()
@@ -91,7 +94,7 @@ class RunFolder:
 
     def note_failure(self, message: str) -> None:
         """Record a run that left no series, unless the folder holds something worth more."""
-        if self.checkpoint.exists() or (self.path / RESULT).exists():
+        if self.holds_work():
             return
         try:
             replaceable = read_metrics(self.path)["status"] == "failed"

@@ -138,6 +138,12 @@ def test_a_checkpoint_of_an_earlier_release_keeps_its_tuning(here):
     xr.testing.assert_allclose(series(here / "out")[list(expected)], expected, rtol=1e-7)
 
 
+def test_a_sweep_of_an_earlier_release_skips_its_finished_jobs(here):
+    (here / "multirun.yaml").touch()
+    with pytest.warns(InputNote, match="an earlier release's tuning"):
+        assert retuned(here, "finished")["skipped"]
+
+
 @pytest.mark.parametrize(
     ("stored", "typed"), [("finished", ()), ("interrupted", ("inflation.factor",))]
 )

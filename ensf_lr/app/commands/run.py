@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ensf_lr.app import ranks
 from ensf_lr.app.assembly.assemble import Setup, assemble
+from ensf_lr.app.config import CONF
 from ensf_lr.app.interruptions import (
     Interrupted,
     JobFailed,
@@ -30,7 +31,7 @@ from ensf_lr.runtime.gather import from_every_rank
 from ensf_lr.runtime.shard import RankLost
 from ensf_lr.runtime.threads import using_threads
 from ensf_lr.store.finish import store_run
-from ensf_lr.store.identity import with_stored_tuning
+from ensf_lr.store.identity import SWEEP_PLAN, with_stored_tuning
 from ensf_lr.store.resume import Checkpointer, Follower, stopped_on_gpu
 from ensf_lr.store.run_folder import RunFolder
 from ensf_lr.store.runs import read_config
@@ -79,14 +80,18 @@ def execute(job: Job) -> dict[str, Any] | None:
 
 
 def _keeping_its_tuning(job: Job, folder: RunFolder) -> RunFolder:
-    """Let an earlier release's checkpoint resume, though its preset has been tuned again since."""
-    if folder.overwrite or not folder.checkpoint.exists():
+    """Let an earlier release's job go on, though its preset has been tuned again since."""
+    # A sweep names a folder by its overrides. Elsewhere a result may come from another command.
+    is_begun = folder.checkpoint.exists() or (folder.path.parent / SWEEP_PLAN).exists()
+    experiment = job.config["names"]["experiment"]
+    is_preset = experiment is None or (CONF / "experiment" / f"{experiment}.yaml").exists()
+    if folder.overwrite or not (is_begun and is_preset and folder.holds_work()):
         return folder
     stored = read_config(folder.path)["config"]
     if (config := with_stored_tuning(job.config, stored, job.overridden)) is None:
         return folder
-    remark = f"{folder.path} was begun with an earlier release's tuning, and goes on with that"
-    warnings.warn(remark, InputNote, stacklevel=1)
+    remark = "keeps an earlier release's tuning; overwrite=true runs it anew with today's"
+    warnings.warn(f"{folder.path} {remark}", InputNote, stacklevel=1)
     job.config = config
     return RunFolder(folder.path, job.record())
 

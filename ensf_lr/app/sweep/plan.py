@@ -18,6 +18,7 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, OmegaConf, flag_override
 
 from ensf_lr.app.job import Job
+from ensf_lr.store.identity import SWEEP_PLAN
 
 
 def is_plain(master: DictConfig) -> bool:
@@ -52,7 +53,7 @@ def plan_jobs(master: DictConfig, loader: ConfigLoader) -> list[Job]:
 
 def save_plan(master: DictConfig, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    OmegaConf.save(master, folder / "multirun.yaml")
+    OmegaConf.save(master, folder / SWEEP_PLAN)
 
 
 def _overrides_of_jobs(master: DictConfig, loader: ConfigLoader) -> Iterator[list[Override]]:
