@@ -12,10 +12,13 @@ import xarray as xr
 from ensf_lr.formats.cf import decoded
 from ensf_lr.formats.datasets import DatasetFormat
 from ensf_lr.formats.source import Source
+from ensf_lr.geometry.discovery.source import attribute
 from ensf_lr.runtime import extras
 
 # A bulletin's heading may stand before the message, whose eighth byte is the edition.
 _START = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
+# Its coordinates must be decoded, or cfgrib takes them for fields and gives each cube twice.
+_UNDECODED = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
 
 
 class Grib(DatasetFormat):
@@ -28,13 +31,15 @@ class Grib(DatasetFormat):
     def dataset(self, source: Source) -> Iterator[xr.Dataset]:
         cfgrib = extras.require("cfgrib", f"reading {source.path}")
         # cfgrib would leave its index beside the input, and pass over damaged messages.
-        with source.reading(self.name), tempfile.TemporaryDirectory() as folder:
+        with (
+            source.reading(self.name),
+            source.unpacked() as path,
+            tempfile.TemporaryDirectory() as folder,
+        ):
             settings = {"indexpath": str(Path(folder, "{short_hash}.idx")), "errors": "raise"}
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)  # about its own use of xarray
-                cubes = cfgrib.open_datasets(
-                    str(source.path.resolve()), settings, decode_cf=False, cache=False
-                )
+                cubes = cfgrib.open_datasets(str(path), settings, cache=False, **_UNDECODED)
             yield decoded(_joined(cubes))
 
 
@@ -50,10 +55,11 @@ def _joined(cubes: list[xr.Dataset]) -> xr.Dataset:
         }
         for name, variable in cube.rename(renamed).variables.items():
             if listed := _coordinates(variable):
+                variable.encoding.pop("coordinates", None)
                 variable.attrs["coordinates"] = " ".join(renamed.get(n, n) for n in listed)
             variables[str(name)] = variable
     return xr.Dataset(variables, attrs=cubes[0].attrs)
 
 
 def _coordinates(variable: xr.Variable) -> list[str]:
-    return str(variable.attrs.get("coordinates", "")).split()
+    return attribute(variable, "coordinates").split()

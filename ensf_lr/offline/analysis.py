@@ -222,7 +222,7 @@ class _Stages:
         folder = self.folder = AnalysisFolder(shared[0][0]) if output else None
         free = min(free for _, free in shared) / ranks.size
         plan = plan_within(self.limit, free, needs, prior.shape, ranks.size, folder is not None)
-        self.analyses = Analyses(prior.sets[FORECAST], folder and folder.stage)
+        self.analyses = Analyses(prior.sets[FORECAST], folder.stage if folder else None)
         record = self._claim_folder(update, plan)
 
         with self._stage(f"reading {update.members} members of {prior.grid.size:,} values"):
@@ -258,7 +258,7 @@ class _Stages:
             with ranks.together() as committed:
                 committed += [] if ranks.rank else [folder.commit(metrics, self.outputs)]
             metrics = committed[0]
-        fields = partial(self.analyses.dataset, folder and folder.path, variables)
+        fields = partial(self.analyses.dataset, folder.path if folder else None, variables)
         return Analysis(fields, feedback, metrics)
 
     def _open_prior(self) -> Prior:

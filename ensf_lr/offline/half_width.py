@@ -97,7 +97,7 @@ def _regions(
     if len(sites) < _FEWEST_SITES:
         return [], 0, 0
     rows, site_of, left = rows[is_placed], site_of.ravel(), np.arange(len(sites))
-    regions, spacings, extent = [], [], 0.0
+    regions, spacings, extent = list[np.ndarray](), [], 0.0
     while len(left) >= _FEWEST_SITES and len(regions) < _REGIONS:
         near = left[metric.distance(sites[rng.choice(left)], sites[left]).argsort()[:_SITES]]
         left = np.setdiff1d(left, near)
@@ -124,7 +124,7 @@ def _likeliest(widths: np.ndarray, scores: np.ndarray) -> float:
     """Return the mean log width, weighted by likelihood: with few rows the best is mere chance."""
     from scipy.interpolate import CubicSpline
 
-    logs = np.linspace(*np.log(widths[[0, -1]]), 200)
+    logs = np.linspace(np.log(widths[0]), np.log(widths[-1]), 200)
     smooth = CubicSpline(np.log(widths), scores, bc_type="natural")(logs)
     # Halved, since the two orders are far from independent.
     return float(np.exp(np.average(logs, weights=np.exp((smooth.min() - smooth) / 4))))

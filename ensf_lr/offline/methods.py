@@ -32,15 +32,16 @@ FILTERS: dict[str, Callable[..., nn.Module]] = {
     "ensf": EnSF,
     "particle": ParticleFilter,
 }
+_LOCALIZING = "serial_ensf_lr, letkf, enkf or ensf_lr"
 _OBSERVATIONS_A_MEMBER = 2  # Beyond this, chance correlations undo much of an analysis.
 
 
 def localized(given: Any, localization: Localization | None, dtype: torch.dtype) -> nn.Module:
     """Return the filter that a name, a module or a class stands for, with this localization."""
-    refusal = InputError(
-        f"{option('localization.half_width')} needs a filter that localizes, such as "
-        "serial_ensf_lr, letkf, enkf or ensf_lr"
-    )
+    cause = option("localization.half_width")
+    if localization is not None and localization.half_width is None:
+        cause = f"half_width or updates in {option('observation.types')}"
+    refusal = InputError(f"{cause} needs a filter that localizes, such as {_LOCALIZING}")
     if isinstance(given, nn.Module):
         method = copy.deepcopy(given)  # The user's own keeps its device and what it has learnt.
         if localization is not None:
@@ -66,7 +67,7 @@ def warn_of_chance_correlations(method: nn.Module, members: int, observations: i
             f"{members} members are far fewer than {observations} observations, and there is no "
             f"localization, so chance correlations will spoil the analysis; set "
             f"{option('localization.half_width')}=auto, or to a distance, with the filter "
-            "serial_ensf_lr, letkf, enkf or ensf_lr",
+            f"{_LOCALIZING}",
             stacklevel=1,
         )
 

@@ -67,8 +67,9 @@ class Prior:
         self.least: dict[str, float] = {}
         self.grid = self._build_grid({})
         dims = {dim for name in self._names for dim, size in first[name].sizes.items() if size > 1}
-        others = (name for name, x in first.data_vars.items() if dims & {*x.dims})
-        self.left_alone = [str(name) for name in others if name not in self._names]
+        others = (str(name) for name, x in first.data_vars.items() if dims & {*x.dims})
+        taken = {*self._names, *self._first.variables}
+        self.left_alone = [name for name in others if name not in taken]
 
     @property
     def cells(self) -> int:
@@ -182,8 +183,8 @@ class Prior:
                 self._missing[name] = missing if missing.any() else np.False_
                 values = np.where(gaps[name], np.nan, values) if name in gaps else values
                 member[name] = first.variables[name].copy(data=values)
-            times = (dim for dim in first.indexes if first.sizes[dim] > 1)
-            member = member.assign_coords({dim: with_dates(first.variables[dim]) for dim in times})
+            axes = (dim for dim, size in first.sizes.items() if size > 1 and dim in first.coords)
+            member = member.assign_coords({dim: with_dates(first.variables[dim]) for dim in axes})
             if self._extra is not None:
                 member = _with_grid_file(member, self._extra, self._names)
             grid = Grid(member, False, self._names, **self._options)
@@ -230,7 +231,7 @@ def _with_grid_file(member: xr.Dataset, extra: xr.Dataset, names: list[str]) -> 
             for own, other in ((extra, member), (member[names], extra))
         ]
         if len(alike[0]) == len(alike[1]) == 1:
-            extra = extra.drop_vars(dim, errors="ignore").rename_dims({alike[0][0]: dim})
+            extra = extra.drop_vars([dim], errors="ignore").rename_dims({alike[0][0]: dim})
     if not dims & {*extra.dims}:
         raise InputError(f"{key} shares no dimension with the prior: it has {dict(extra.sizes)}")
     added = {

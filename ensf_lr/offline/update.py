@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ from ensf_lr.filters.base import (
     read_columns,
     run_filter,
 )
+from ensf_lr.observations.model import ObservationModel
 from ensf_lr.offline.prior import FORECAST, STATIC, Prior
 from ensf_lr.offline.ranks import Ranks
 from ensf_lr.offline.workspace import Needs, Plan, Workspace, tiles_of
@@ -106,7 +107,7 @@ class TiledUpdate:
         column, table = self.ensemble_bytes / self.dim, len(self.placed.rows)
         largest = max(math.prod(field.shape) for field in self.grid.fields.values())
         buffers = sum(buffer.nbytes for buffer in method.buffers())
-        always = _LIBRARIES + buffers + 8 * size + 16 * cells + 2000 * table
+        always: float = _LIBRARIES + buffers + 8 * size + 16 * cells + 2000 * table
         always += column * (4 * len(self.read) + 4 * table)
         if keeps_result:
             always += self.members * cells * 8
@@ -221,7 +222,7 @@ class TiledUpdate:
         whole = problem._replace(
             ensemble=self._hold(np.arange(self.dim), members),
             predicted=problem.predicted[own],
-            observe=self.measurement.observe,
+            observe=cast(ObservationModel, self.measurement.observe),
             generator=stream(seed, "filter", self.like.device, shard.rank),
             shard=shard,
             columns=None,

@@ -19,15 +19,19 @@ _GROUPS = {"assimilated": "those used", "withheld": "those withheld", "truth": "
 _PLAIN_KEYS = ("bounds", "reject_beyond", "max_memory", "seed", "device", "dtype", "compile")
 
 
-def task(composed: DictConfig) -> None:
+def task(composed: DictConfig) -> float | None:
+    """Analyse, and return for a sweeper the RMSE against the truth, or else at withheld rows."""
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         check_not_sharded()
     sources = [Path(s.path) for s in hydra.runtime.config_sources if s.schema == "file"]
     check_not_shadowed(hydra.runtime.choices, sources)
     job = analysis_job(composed, hydra.overrides.task, hydra.runtime.output_dir, hydra.runtime.cwd)
-    if (metrics := analyse_files(job)) is not None:
-        print(report(metrics, job.folder), flush=True)
+    if (metrics := analyse_files(job)) is None:
+        return None
+    print(report(metrics, job.folder), flush=True)
+    errors = metrics["truth"] or metrics["withheld"]
+    return errors and errors["posterior_rmse"]
 
 
 def analysis_job(composed: DictConfig, overrides: list[str], folder: str, cwd: str) -> Job:
@@ -65,7 +69,7 @@ def analyse_files(job: Job) -> dict[str, Any] | None:
     with ranks.joined(config["device"], config["rank_timeout_seconds"]):
         arguments = {
             **placement_options(job, torch.empty(0)),
-            **{key: config[key] for key in (*_PLAIN_KEYS, "figure", "overwrite")},
+            **{key: config[key] for key in (*_PLAIN_KEYS, "figure", "overwrite", "tag")},
             **{key: data[key] for key in ("member_dim", "variables", "mask", "vertical")},
             **{key: _paths(job, data[key]) for key in ("grid", "static")},
             **config["inflation"],
@@ -76,7 +80,6 @@ def analyse_files(job: Job) -> dict[str, Any] | None:
             "half_width": localization["half_width"],
             "taper": localization["taper"],
             "axis_period": localization["period"],
-            "device": config["device"],
         }
         try:
             done = analyse(

@@ -284,10 +284,10 @@ def _export(dataset: xr.Dataset, target: Path, along: str | None) -> None:
     rest.to_netcdf(target, engine="netcdf4")
     with netCDF4.Dataset(target, "r+") as file:
         for name in fields:
-            variable, dims = dataset.variables[name], dataset[name].dims
+            variable, dims = dataset.variables[name], [*map(str, dataset[name].dims)]
             for dim in dims:
                 if dim not in file.dimensions:
-                    file.createDimension(str(dim), dataset.sizes[dim])
+                    file.createDimension(dim, dataset.sizes[dim])
             for k in range(dataset.sizes[along]):
                 slab = tuple(slice(k, k + 1) if dim == along else slice(None) for dim in dims)
                 member = encode_cf_variable(variable[slab].compute(), name=name)

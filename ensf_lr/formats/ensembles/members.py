@@ -185,7 +185,7 @@ class Members:
 
     def means(self, names: Sequence[str]) -> dict[str, xr.Variable]:
         """Return the members' mean of those of `names` that have members."""
-        names, sums = self.varying(names) if self.count > 1 else [], {}
+        names, sums = self.varying(names) if self.count > 1 else [], dict[str, Any]()
         for number, blocks in self.holding(slice(0, self.count), 1) if names else ():
             with self.open(number) as (dataset, along):
                 for name, (_, places) in itertools.product(names, blocks):
