@@ -84,7 +84,7 @@ class FootprintCache:
             return found
         inputs = ensemble[:32].detach().index_select(1, components)
         opaque = any(setting is _OPAQUE for setting in settings)
-        response = _Response(apply, _probe_points(inputs, 1)[0][::2]) if opaque else None
+        response = _Response(apply, probe_points(inputs, 1)[0][::2]) if opaque else None
         if reads is None:
             fresh = probe_footprint(operator, inputs)
         else:
@@ -179,7 +179,7 @@ def probe_footprint(operator: nn.Module, components: Tensor) -> Footprint:
         return Footprint(corners if one_each else outer.reads @ corners, outer=outer)
     points, each = components.shape[1], components[0, 0].numel()
     if not is_known_pointwise(operator):
-        before, after = _probe_points(components, 16 if points <= _FEW_INPUTS else 1)
+        before, after = probe_points(components, 16 if points <= _FEW_INPUTS else 1)
         response = _Response(operator, before)
         if not _is_pointwise(operator, response):
             reads = _Prober(operator, response, after).reads()
@@ -195,7 +195,7 @@ def _matrix(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
 
 
-def _probe_points(components: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
+def probe_points(components: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
     """Return two sets of points: near the members, far from them, and of either sign."""
     generator = stream(0, "probe", components.device)
     members = components[torch.arange(2 * repeats, device=components.device) % len(components)]

@@ -20,15 +20,15 @@ from torch import Tensor
 
 from ensf_lr.runtime import memory
 
-_POWER_ITERATIONS = 5
+_POWER_ITERATIONS = 4
 # μ and τ are smooth, so they are measured with some of the members at a few values of u.
-_KNOTS = -50.0, -15.0, -6.0, -3.2, -1.8, -0.8, 0.0, 0.8, 1.8, 3.2, 6.0, 15.0, 50.0
+_KNOTS = -40.0, -10.0, -4.0, -2.0, -0.9, 0.0, 0.9, 2.0, 4.0, 10.0, 40.0
 _FEWEST_MEMBERS, _MOST_MEMBERS = 12, 128
 
 
 def leading_scalar(anomalies: Tensor, jacobian: Tensor) -> Tensor:
     """Return u, `(batch, members)`, up to a factor, from `(batch, m, members)` A and J."""
-    # AᵀJ has no units. This scaling leaves it in proportion, and keeps its powers in range.
+    # AᵀJ has no units. This scaling leaves it as it is, and keeps its powers in range.
     spread = anomalies.abs().amax(2, keepdim=True)
     anomalies, jacobian = (anomalies / spread).nan_to_num_(0.0), jacobian * spread
     jacobian = (jacobian / jacobian.abs().amax((1, 2), keepdim=True)).nan_to_num_(0.0)
@@ -67,22 +67,22 @@ class Profile:
         gaps = (lines[..., 1:] - lines[..., :1]).nan_to_num_(torch.nan, torch.nan, torch.nan)
         shift = gaps.nanmean(2, keepdim=True)
         variance = (gaps - shift).square().nanmean(2) * (few / (few - 1))
-        self._at_knots = torch.stack([shift[..., 0], variance.sqrt()]).nan_to_num_(0.0)
+        at_knots = torch.stack([shift[..., 0], variance.sqrt()]).nan_to_num_(0.0)
+        self._slopes = at_knots.diff() / self._knots.diff()
+        self._intercepts = at_knots[..., :-1] - self._slopes * self._knots[:-1]
 
     def __call__(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """Return μ and τ at `(batch, nodes)` values of u."""
         pieces = memory.pieces(s.shape[1], self._v.numel(), s.device)
         central = [self._h(self._centre.addcmul(self._v, s[:, None, part])) for part in pieces]
         shift, tau = self.interpolated(s)
-        return torch.cat(central, 1) + shift, tau
+        return (central[0] if len(central) == 1 else torch.cat(central, 1)) + shift, tau
 
-    def interpolated(self, s: Tensor) -> Tensor:
+    def interpolated(self, s: Tensor) -> tuple[Tensor, ...]:
         """Return μ less h on the line through the centre, and τ, without a call of h."""
-        knots = self._knots
-        left = torch.bucketize(s.contiguous(), knots[1:-1])
-        share = ((s - knots[left]) / knots.diff()[left]).clamp(0, 1)
-        left = left.expand(2, -1, -1)
-        return self._at_knots.gather(2, left).lerp(self._at_knots.gather(2, left + 1), share)
+        s = s.clamp(_KNOTS[0], _KNOTS[-1]).contiguous()
+        cells = torch.bucketize(s, self._knots[1:-1]).expand(2, -1, -1)
+        return self._intercepts.gather(2, cells).addcmul_(self._slopes.gather(2, cells), s).unbind()
 
 
 def update_of_rest(u: Tensor, rest: Tensor, misfit: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ An observation is h(inputs), and an input is a component of the state or a weigh
 A network that mixes types has one h for each type.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +14,24 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from ensf_lr.filters.base import Problem
-from ensf_lr.observations.footprint import Footprint
+from ensf_lr.observations.footprint import Footprint, probe_points
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.observations.operators import Concatenated, Interpolated, Linear
 from ensf_lr.runtime import memory
 from ensf_lr.runtime.boundary import call_operator
 from ensf_lr.runtime.native.expression import Expression, trace
+
+_MANY_INPUTS = 256  # With fewer, the overhead of a call outweighs its arithmetic.
+
+
+class Slots(NamedTuple):
+    """The places of some `(count,)` outputs of h, and of the `(count, m)` inputs that they read."""
+
+    outputs: Tensor
+    inputs: Tensor
+
+    def only(self, rows: Tensor | list[int]) -> "Slots":
+        return Slots(self.outputs[rows], self.inputs[rows])
 
 
 class Batch(NamedTuple):
@@ -27,10 +39,10 @@ class Batch(NamedTuple):
 
     Attributes:
         observations: `(batch,)` places in y. `listed` has them on the host.
-        part: Which h they have. `outputs` are their places among its outputs.
+        part: Which h they have.
         several: Whether each reads several inputs.
-        inputs: `(batch, m)` places among the inputs of h, padded by repetition.
-        distinct: Which of `inputs` are not padding.
+        slots: Their places in h. The inputs are padded by repetition.
+        distinct: Which inputs are not padding.
         overlap: Whether two observations share an input, such as an unknown gain.
         reads: `(batch, m × k)` state components, k for each input.
         shares: Their `(batch, m, k, 1)` weights, or None if each input is one component.
@@ -39,9 +51,8 @@ class Batch(NamedTuple):
     observations: Tensor
     listed: np.ndarray
     part: int
-    outputs: Tensor
     several: bool
-    inputs: Tensor
+    slots: Slots
     distinct: Tensor
     overlap: bool
     reads: Tensor
@@ -52,11 +63,6 @@ class Batch(NamedTuple):
         if self.shares is None:
             return rows.double()
         return (rows.unflatten(1, self.shares.shape[1:3]) * self.shares).sum(2)
-
-    def only(self, row: int) -> "Batch":
-        """Return one observation, as far as calls of h need it."""
-        part = slice(row, row + 1)
-        return self._replace(outputs=self.outputs[part], inputs=self.inputs[part], overlap=False)
 
 
 class Part(NamedTuple):
@@ -105,15 +111,13 @@ class Sources:
 
         number, several = divmod(int(self.kinds[observations[0]]), 2)
         part, outputs = self.parts[number], observations - self._starts[number]
-        entries, distinct = padded(part.footprint.reads, outputs)
-        inputs = part.footprint.reads.indices[entries].astype(np.int64)
+        inputs, distinct = _inputs_of(part.footprint, outputs)
         return Batch(
             observations=moved(observations),
             listed=observations,
             part=number,
-            outputs=moved(outputs),
             several=bool(several),
-            inputs=moved(inputs),
+            slots=Slots(moved(outputs), moved(inputs)),
             distinct=moved(distinct),
             overlap=not part.footprint.pointwise and len(np.unique(inputs)) < distinct.sum(),
             reads=moved(part.corners[inputs].reshape(len(inputs), -1)),
@@ -126,6 +130,19 @@ def padded(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.n
     start, end = matrix.indptr[rows, None], matrix.indptr[rows + 1, None]
     places = start + np.arange((end - start).max())
     return np.minimum(places, end - 1).clip(0), places < end
+
+
+def _inputs_of(footprint: Footprint, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `(outputs, m)` inputs that each reads, and which of them are not padding."""
+    reads = footprint.reads
+    places, distinct = padded(reads, outputs)
+    inputs = reads.indices[places]
+    if not footprint.pointwise and inputs.size:
+        # Begin after the widest gap, so that a window across a periodic edge is like the others.
+        first = np.diff(inputs, prepend=inputs[:, -1:] - reads.shape[1]).argmax(1)[:, None]
+        order = (first + np.arange(inputs.shape[1])) % inputs.shape[1]
+        inputs, distinct = (np.take_along_axis(each, order, 1) for each in (inputs, distinct))
+    return inputs.astype(np.int64), distinct
 
 
 def _split(
@@ -154,6 +171,10 @@ def _part(operator: nn.Module, footprint: Footprint, components: np.ndarray) -> 
 class ForwardOperator:
     """One h, during one analysis. All observations of a batch share each call of it.
 
+    An h that takes only whole inputs computes every output for each point, and a batch needs few of
+    them. But if the outputs are one function of their own inputs, as in a convolution, the idle
+    ones can stand in and take other points. Each call checks that on some of its points.
+
     Attributes:
         module: h itself, without the interpolation before it.
     """
@@ -168,6 +189,7 @@ class ForwardOperator:
             self.module, self._interpolated = operator.operator, operator
             self._inner, footprint = operator.weights.shape[1:-1], footprint.outer
         self._footprint = footprint
+        self._unlike: set[int] = set()  # observations for which no other output can stand in
 
     @classmethod
     def each(cls, problem: Problem, footprint: Footprint) -> list["ForwardOperator"]:
@@ -195,10 +217,7 @@ class ForwardOperator:
             # An operator's own tensors may tie it to the ensemble's precision.
             dtype = torch.float64 if self._is_stateless else self._problem.ensemble.dtype
             return call_operator(self.module, points[:, 0].to(dtype)).double()
-        if batch.overlap:
-            return torch.cat([self(batch.only(k), own[None]) for k, own in enumerate(points)])
-        parts = [self._call(self._arranged(batch, piece)) for piece in self._pieces(points)]
-        return torch.cat([self._outputs(batch, part) for part in parts], 1).double()
+        return self._evaluate(self._values, batch, points)[:, 0].double()
 
     def jacobian(self, batch: Batch, points: Tensor) -> Tensor:
         """Return the gradient of each observation at its `(batch, m, rows)` points, in float64.
@@ -206,45 +225,99 @@ class ForwardOperator:
         The observations read different inputs, so one backward pass gives them all. The gradient
         is zero where autograd has none or it is not finite.
         """
-        if batch.overlap:
-            alone = [self._gradients(batch.only(k), own[None]) for k, own in enumerate(points)]
-            gradients = torch.cat(alone)
-        else:
-            gradients = torch.cat([self._gradients(batch, p) for p in self._pieces(points)], 2)
+        gradients = self._evaluate(self._values_and_gradients, batch, points)[:, 1:]
         return gradients.double().nan_to_num(0.0, 0.0, 0.0) * batch.distinct[..., None]
 
-    def _gradients(self, batch: Batch, points: Tensor) -> Tensor:
+    def _evaluate(
+        self, function: Callable[[Slots, Tensor], Tensor], batch: Batch, points: Tensor
+    ) -> Tensor:
+        """Apply a function from `(batch, m, rows)` to `(batch, ·, rows)`, whose first is h."""
+
+        def at(slots: Slots, points: Tensor) -> Tensor:
+            parts = [function(slots, piece) for piece in self._pieces(points)]
+            return parts[0] if len(parts) == 1 else torch.cat(parts, 2)
+
+        own, (count, m, rows) = batch.slots, points.shape
+        if batch.overlap:
+            return torch.cat([at(own.only([k]), points[k : k + 1]) for k in range(count)])
+        idle = self._stand_ins
+        if (
+            idle is None
+            or idle.inputs.shape[1] != m
+            or len(idle.outputs) < 2 * count
+            or not self._unlike.isdisjoint(batch.listed.tolist())
+        ):
+            return at(own, points)
+        found = _regrouped(at(idle, _regrouped(points, len(idle.outputs))), count, rows)
+        some = slice(rows // 2, None, max(1, (rows - 1) // 2))  # the middle point and the last
+        alike = _agree(found[:, 0, some], self._values(own, points[..., some])[:, 0]).cpu().numpy()
+        self._unlike.update(batch.listed[~alike].tolist())
+        return found if alike.all() else at(own, points)
+
+    @cached_property
+    def _stand_ins(self) -> Slots | None:
+        """Outputs that share no input, and agree with one another at points near and far."""
+        reads = self._footprint.reads
+        if self._footprint.pointwise or reads.shape[1] < _MANY_INPUTS:
+            return None
+        counts = np.diff(reads.indptr)
+        outputs = np.flatnonzero(counts == np.bincount(counts).argmax())
+        inputs = _inputs_of(self._footprint, outputs)[0]
+        # Each input goes to the highest of random ranks among its readers.
+        ranks = np.random.default_rng(0).permutation(len(outputs))[:, None]
+        highest = np.zeros(reads.shape[1], dtype=ranks.dtype)
+        np.maximum.at(highest, inputs, ranks)
+        apart = (highest[inputs] == ranks).all(1)
+        if apart.sum() < 2:
+            return None
+        device = self._member.device
+        slots = Slots(*(torch.from_numpy(each[apart]).to(device) for each in (outputs, inputs)))
+        middle = len(slots.outputs) // 2
+        near = probe_points(self._member[:, slots.inputs[middle]], 2)[0]
+        points = torch.cat([near, 100 * near[:8]]).T.expand(len(slots.outputs), -1, -1)
+        try:
+            values = torch.cat([self._values(slots, piece) for piece in self._pieces(points)], 2)
+        except OperatorError:  # It refuses these points.
+            return None
+        return slots.only(_agree(values[:, 0], values[middle]))
+
+    def _values(self, slots: Slots, points: Tensor) -> Tensor:
+        return self._chosen(slots, self._call(self._arranged(slots, points))).T[:, None]
+
+    def _values_and_gradients(self, slots: Slots, points: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
-            given = self._arranged(batch, points).clone().requires_grad_()
-            output = self._call(given)
-            if not output.requires_grad:
-                return torch.zeros_like(points)
-            seeds = torch.ones_like(output)
-            if not self._footprint.pointwise:
-                seeds.zero_().index_fill_(1, batch.outputs, 1.0)
-            (gradient,) = torch.autograd.grad(output, given, seeds, materialize_grads=True)
+            slots = Slots(
+                slots.outputs.clone(), slots.inputs
+            )  # Autograd saves no inference tensor.
+            given = self._arranged(slots, points.clone()).requires_grad_()
+            values = self._chosen(slots, self._call(given))
+            if values.requires_grad:
+                (gradient,) = torch.autograd.grad(values.sum(), given, materialize_grads=True)
+            else:
+                gradient = torch.zeros_like(given)
         if not self._footprint.pointwise:
-            gradient = gradient.flatten(1).index_select(1, batch.inputs.flatten())
-        return gradient.reshape(-1, *points.shape[:2]).permute(1, 2, 0)
+            gradient = gradient.flatten(1).index_select(1, slots.inputs.flatten())
+        gradient = gradient.reshape(-1, *points.shape[:2])
+        return torch.cat([values.detach()[..., None], gradient], 2).permute(1, 2, 0)
 
     def _pieces(self, points: Tensor) -> list[Tensor]:
         each = points[..., 0].numel() if self._footprint.pointwise else self._member.numel()
         return [points[..., rows] for rows in memory.pieces(points.shape[2], each, points.device)]
 
-    def _arranged(self, batch: Batch, points: Tensor) -> Tensor:
-        """Return the argument of h in which the batch's inputs have these values."""
+    def _arranged(self, slots: Slots, points: Tensor) -> Tensor:
+        """Return the argument of h in which these inputs have these values."""
         columns = points.flatten(0, 1).T.to(self._problem.ensemble.dtype)
         if not self._footprint.pointwise:
-            # The batch's outputs depend on no other input, so any member can fill the rest.
-            whole = self._member.repeat(len(columns), 1)
-            columns = whole.index_copy_(1, batch.inputs.flatten(), columns)
+            # These outputs depend on no other input, so any member can fill the rest.
+            whole = self._member.expand(len(columns), -1).clone()
+            columns = whole.index_copy_(1, slots.inputs.flatten(), columns)
         return columns.reshape(len(columns), -1, *self._inner).contiguous()
 
     def _call(self, given: Tensor) -> Tensor:
         return call_operator(self.module, given, 1 + len(self._inner))
 
-    def _outputs(self, batch: Batch, output: Tensor) -> Tensor:
-        return (output if self._footprint.pointwise else output.index_select(1, batch.outputs)).T
+    def _chosen(self, slots: Slots, output: Tensor) -> Tensor:
+        return output if self._footprint.pointwise else output.index_select(1, slots.outputs)
 
     @cached_property
     def _member(self) -> Tensor:
@@ -261,3 +334,19 @@ class ForwardOperator:
         return not (module._parameters or module._modules) and all(
             buffer is None or buffer.ndim == 0 for buffer in module._buffers.values()
         )
+
+
+def _regrouped(values: Tensor, count: int, rows: int | None = None) -> Tensor:
+    """Deal the points of `(·, m, ·)` values out anew, as `(count, m, rows)`. By default all fit."""
+    points = values.transpose(0, 1).flatten(1)
+    rows = rows or -(-points.shape[1] // count)
+    padding = points[:, :1].expand(-1, max(0, count * rows - points.shape[1]))
+    points = torch.cat([points[:, : count * rows], padding], 1)
+    return points.unflatten(1, (count, rows)).transpose(0, 1)
+
+
+def _agree(first: Tensor, second: Tensor) -> Tensor:
+    """Return which rows are equal to rounding."""
+    size = second.abs() + second.abs().nanmedian(0).values.nan_to_num(0.0, 0.0)
+    close = (first - second).abs() < 8 * torch.finfo(first.dtype).eps * size
+    return (close | (first == second) | (first.isnan() & second.isnan())).all(1)

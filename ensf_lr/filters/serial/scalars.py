@@ -126,7 +126,7 @@ class Scalar:
     def widening(self, guard: Guard, power: int) -> Tensor | None:
         """Return the guard's choice for the likelihood raised to `power`."""
         if self.kalman:
-            misfit, slope = self._line()
+            misfit, slope = self._linear_residual()
             return guard.choose_linear(power * misfit.square(), power * slope.square())
         table = tabulate(guard.log_envelope, partial(self.likelihood, power=power), self.u)
         self._table = table if power == 1 else None
@@ -152,7 +152,7 @@ class Scalar:
     def _moved(self, prior: GaussianPrior | KernelPrior, levels: Tensor | None) -> Tensor:
         gaussian, table = isinstance(prior, GaussianPrior), self._table
         if self.kalman and gaussian:
-            misfit, slope = self._line()
+            misfit, slope = self._linear_residual()
             variance = 1 / (1 + slope.square())
             draws = self.u if levels is None else torch.special.ndtri(_inside(levels))
             return variance * slope * misfit + variance.sqrt() * draws
@@ -160,7 +160,7 @@ class Scalar:
             table = tabulate(prior.log_density, self.likelihood, self.u)
         return _quantiles(table, prior, prior.cdf(self.u) if levels is None else levels)
 
-    def _line(self) -> tuple[Tensor, Tensor]:
+    def _linear_residual(self) -> tuple[Tensor, Tensor]:
         """Return r and a of the residual r − a u."""
         u = torch.arange(2, dtype=torch.float64, device=self.u.device) * _LONG_STEP
         misfit, far = self.likelihood(u).residual.split(1, 1)
@@ -240,48 +240,51 @@ class ScalarUpdate:
                     None if bounds is None else (bounds[0][:, 0], bounds[1][:, 0]),
                 )
             ]
+        scalars, flat = [], None
+        if not operator.affine and (found := self._jacobian(batch, inputs)) is not None:
+            jacobian, flat, curved = found
+            if observed.period is not None:
+                curved = curved & observed.period.isnan()
+            if curved.any():
+                scalars = [self._along_direction(batch, inputs, jacobian, observed.where(curved))]
+                observed = observed.where(~scalars[0].active)
+                if not observed.whitener.any():
+                    return scalars
         # Where no direction serves, the scalar is H(x) itself.
         predicted = Scalar(self._predicted(batch, inputs, observed), observed, rows.dtype)
-        along = None if operator.affine else self._along_direction(batch, inputs, predicted)
-        if along is None:
-            return [predicted]
-        predicted.active = predicted.active & ~along.active
-        predicted.u = predicted.u * predicted.active
-        return [along, predicted] if predicted.active.any() else [along]
+        if flat is not None and (flat & predicted.active).any():
+            _note(operator, "has no gradient for autograd to find")
+        return [*scalars, predicted]
 
-    def _along_direction(self, batch: Batch, inputs: Tensor, predicted: Scalar) -> Scalar | None:
-        """Return the scalar of direction.py, active where h is nonlinear and has gradients."""
-        operator, observed = self.operators[batch.part], predicted.observed
+    def _jacobian(self, batch: Batch, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Return J, and as `(batch, 1)` masks where it is 0 and where h is not affine."""
+        operator, members = self.operators[batch.part], inputs.shape[2]
         if batch.overlap and len(inputs) > _MOST_OVERLAPPING:
             _note(operator, f"gives over {_MOST_OVERLAPPING} observations a common input")
             return None
-        centre, precision = inputs.mean(2, keepdim=True), self.problem.ensemble.dtype
+        centre = inputs.mean(2, keepdim=True)
         anomalies = inputs - centre
-        # An affine h has one gradient, also far from the members.
-        far = centre + _LONG_STEP * torch.cat([anomalies[..., :2], -anomalies[..., :2]], 2)
+        far = _LONG_STEP * anomalies[..., :2]  # An affine h has the same gradient there too.
+        points = self._within(batch, torch.cat([inputs, centre + far, centre - far], 2))
         try:
-            gradients = operator.jacobian(batch, torch.cat([self._within(batch, inputs), far], 2))
+            gradients = operator.jacobian(batch, points)
         except (OperatorError, RuntimeError) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
             _note(operator, "fails under autograd, or far from the members")
             return None
-        jacobian = gradients[..., : inputs.shape[2]]
-        spread = anomalies.abs().amax(2, keepdim=True)
-        size = (jacobian * spread).abs().amax((1, 2))[:, None]
-        change = ((gradients - gradients[..., :1]) * spread).abs().amax((1, 2))[:, None]
-        chosen = (size > 0) & (change > 16 * torch.finfo(precision).eps * size)
-        if observed.period is not None:
-            chosen &= observed.period.isnan()
-        flat = predicted.active & (size == 0)
-        any_flat, any_chosen = torch.stack([flat.any(), chosen.any()]).tolist()
-        if any_flat:
-            _note(operator, "has no gradient for autograd to find")
-        if not any_chosen:
-            return None
-        scalar = Scalar(
-            leading_scalar(anomalies, jacobian), observed.where(chosen), precision, affine=False
-        )
+        scaled = gradients * anomalies.abs().amax(2, keepdim=True)
+        size = scaled[..., :members].abs().amax((1, 2))[:, None]
+        change = (scaled - scaled[..., :1]).abs().amax((1, 2))[:, None]
+        rounding = 16 * torch.finfo(self.problem.ensemble.dtype).eps * size
+        return gradients[..., :members], size == 0, (size > 0) & (change > rounding)
+
+    def _along_direction(
+        self, batch: Batch, inputs: Tensor, jacobian: Tensor, observed: Observed
+    ) -> Scalar:
+        """Steps 1 and 2 of direction.py."""
+        u = leading_scalar(inputs - inputs.mean(2, keepdim=True), jacobian)
+        scalar = Scalar(u, observed, self.problem.ensemble.dtype, affine=False)
         profile = scalar.profile = Profile(partial(self._h, batch), inputs, scalar.u)
         if not isinstance(observed.noise, Gaussian):  # Its law holds only while τ is small.
             gain = _gain(profile.interpolated(scalar.u)[1], observed).mean(1, keepdim=True)

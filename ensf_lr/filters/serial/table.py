@@ -61,10 +61,15 @@ def tabulate(
     for done in range(1, _MOST_ROUNDS):
         widths = nodes.diff()
         shares = _shares(widths, log_prior(nodes), samples)
-        if done >= _FEWEST_ROUNDS and not shares.max() > _LARGEST_SHARE:
-            break
+        unfinished = None
+        if done >= _FEWEST_ROUNDS:
+            unfinished = shares.amax(1, keepdim=True) > _LARGEST_SHARE
+            if not unfinished.any():
+                break
         cells, within = _locate(shares, comb.expand(len(nodes), -1))
         added = torch.addcmul(nodes.gather(1, cells), within, widths.gather(1, cells))
+        if unfinished is not None:  # The others repeat a node, so no row depends on its batch.
+            added = added.where(unfinished, nodes[:, -1:])
         nodes, order = torch.cat([nodes, added], 1).sort()
         samples = Samples._make(
             None if old is None else torch.cat([old, new], 1).gather(1, order)  # type: ignore[list-item]
