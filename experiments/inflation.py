@@ -24,7 +24,6 @@ WRONG_FORCING = "dynamics.forcing=7 +twin.dynamics.forcing=8"
 CASES = (
     Case(f"{SAKOV} filter=letkf", (1.02, 1.03, 1.04, 1.05), 10),
     Case(SERIAL, (1.0, 1.01, 1.02), 10),
-    Case("experiment=nl96_small", (1.0, 1.02, 1.04), 50),
     Case("experiment=bocquet2019 twin.cycles=2000 score.after=500", (1.045, 1.06, 1.08, 1.1), 4),
     Case(f"{SERIAL} {WRONG_FORCING}", (1.01, 1.1, 1.15, 1.25), 5),
     Case("experiment=sqg_sparse", (1.02, 1.04, 1.06, 1.08, 1.1), 3),

@@ -1,7 +1,6 @@
-"""Measure the presets that forecast again in rounds, and what they cost in model steps."""
+"""Measure the serial filter's presets with few members, and what their rounds cost."""
 
 import math
-import statistics
 from typing import Any
 
 from ensf_lr.dynamics.ode import count_steps
@@ -9,11 +8,11 @@ from experiments.sweeps import output_folder, parser_for, publish, quoted, sweep
 
 # overrides, and seeds that are clear of those used in tuning
 ROWS = (
-    (("experiment=spantini2019", "filter=serial_ensf_lr"), range(6)),
+    (("experiment=nl96_small",), range(1000, 1200)),
+    (("experiment=nl96_tiny",), range(1000, 1200)),
     (("experiment=bach2025",), range(10)),
     (("experiment=bach2025", "ensemble.size=10"), range(10)),
-    (("experiment=nl96_tiny",), range(1000, 1200)),
-    (("experiment=nl96_small", "smoother.rounds=3"), range(1000, 1200)),
+    (("experiment=spantini2019", "filter=serial_ensf_lr"), range(6)),
 )
 
 
@@ -29,15 +28,15 @@ def main() -> None:
     for number, (overrides, seeds) in enumerate(ROWS):
         seeds = seeds[:2] if options.quick else seeds
         (setting,) = sweep(folder / str(number), seeds, *overrides)
-        errors = sorted(run["rmse"] or math.inf for run in setting.runs)
+        worst = max(run["rmse"] or math.inf for run in setting.runs)
         config = setting.runs[0]["config"]
-        costs = config["ensemble"]["size"], config["smoother"]["rounds"], f"{model_steps(config):,}"
-        worst = ", ".join(f"{error:.3f}" for error in errors[:-4:-1])
-        figures = quoted(setting), f"{statistics.median(errors):.3f}", worst
+        rounds = config["smoother"]["rounds"] or 1
+        costs = config["ensemble"]["size"], rounds, f"{model_steps(config):,}"
+        figures = quoted(setting), quoted(setting, "spread", interval=False), f"{worst:.3f}"
         shown = " ".join(overrides).removeprefix("experiment=")
-        rows.append([f"`{shown}`", *costs, f"{seeds[0]}–{seeds[-1]}", *figures])
+        rows.append([f"`{shown}`", *costs, len(seeds), *figures])
     header = "experiment", "members", "rounds", "model steps a cycle", "seeds"
-    publish(folder / "table.md", (*header, "RMSE", "median", "worst three seeds"), rows)
+    publish(folder / "table.md", (*header, "RMSE", "spread", "worst seed"), rows)
 
 
 if __name__ == "__main__":
