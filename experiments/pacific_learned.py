@@ -27,27 +27,31 @@ COLUMNS = ("no model", "cycled, with error samples", "cycled, with a factor of 1
 class Network(nn.Module):
     """Maps `(batch, 2, lat, lon)`, newest first, to the next month."""
 
-    def __init__(self, channels: int = 16) -> None:
+    def __init__(self, shape: torch.Size, channels: int = 16) -> None:
         super().__init__()
+        # Two learnt maps tell the convolutions where they are.
+        self.place = nn.Parameter(0.1 * torch.randn(2, *shape))
         self.layers = nn.Sequential(
-            *(nn.Conv2d(2, channels, 5, padding="same"), nn.GELU()),
-            *(nn.Conv2d(channels, channels, 3, padding="same", dilation=3), nn.GELU()),
-            nn.Conv2d(channels, 1, 3, padding="same"),
+            *(nn.Conv2d(4, channels, 5, padding="same"), nn.GELU()),
+            *(nn.Conv2d(channels, channels, 3, padding="same", dilation=4), nn.GELU()),
+            nn.Conv2d(channels, 1, 3, padding="same", dilation=2),
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return x[:, 0] + self.layers(x)[:, 0]
+        return x[:, 0] + self.layers(torch.cat([x, self.place.expand_as(x)], 1))[:, 0]
 
 
-def trained(months: Tensor, steps: int = 400) -> Network:
+def trained(months: Tensor, steps: int = 300) -> Network:
     """Fit a network to `(months, lat, lon)` fields that are NaN on land."""
     sea, threes = months[0].isfinite(), months.nan_to_num().unfold(0, 3, 1).movedim(-1, 1).flip(1)
-    network = Network()
+    network = Network(sea.shape)
     optimizer = torch.optim.AdamW(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.005, steps)
     for batch in threes[torch.randint(len(threes), (steps, 8))]:
+        # Analyses are rougher than the archive, and a network that has seen no noise amplifies it.
+        noisy = batch[:, 1:] + NOISE * sea * torch.randn_like(batch[:, 1:])
         optimizer.zero_grad()
-        (network(batch[:, 1:]) - batch[:, 0])[:, sea].square().mean().backward()
+        (network(noisy) - batch[:, 0])[:, sea].square().mean().backward()
         optimizer.step(), schedule.step()
     return network.eval()
 
