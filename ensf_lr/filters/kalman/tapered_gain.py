@@ -34,15 +34,15 @@ def tapered_update(problem: Problem, reach: Reach, perturbations: Tensor, two_st
 
 
 def _stages(reach: Reach, problem: Problem, correlated: bool) -> list[Stage]:
-    # No taper between an area and the many points inside it is positive definite, so
-    # observations of very different extent take turns.
-    extents = reach.extents()
-    if correlated or not extents.any():
+    # No taper is positive definite between an area and the many points inside it, or between
+    # types of different half-widths, so such observations take turns.
+    kinds = np.stack([reach.extents(), reach.types], 1)
+    if correlated or not kinds.any():
         return [Stage(None, plan_regression(reach, problem, whole=correlated))]
     stages = []
-    for extent in np.unique(extents):
-        chosen = np.flatnonzero(extents == extent)
-        regression = plan_regression(reach.subset(chosen), problem, whole=extent > 0)
+    for extent, kind in np.unique(kinds, axis=0):
+        chosen = np.flatnonzero((kinds == (extent, kind)).all(1))
+        regression = plan_regression(reach.subset(chosen), problem, whole=bool(extent))
         if extent:
             regression = regression._replace(tapers=[_overlaps(regression)])
         stages.append(Stage(torch.from_numpy(chosen).to(problem.ensemble.device), regression))

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -5,6 +6,7 @@ from hypothesis import strategies as st
 
 import ensf_lr as da
 from ensf_lr.filters.kalman import transform
+from ensf_lr.filters.localization.reach import ObservationTypes
 from tests.filters.tensors import LargestTensor
 from tests.support import close, correlated, generator, kalman_update, ring
 
@@ -130,3 +132,14 @@ def test_the_localized_enkf_takes_a_global_mean_beside_many_points():
     analysis = da.EnKF(localization=ring(100, 2.0))(ensemble, torch.ones(51), observe)
     assert abs(analysis.mean() - 1) < 0.02
     assert (analysis.mean(0) - 1).abs().max() < 1
+
+
+def test_the_enkf_gives_each_type_the_gain_of_its_own_half_width():
+    ensemble, y = correlated(30, 12), torch.tensor([1.0, -1.0], dtype=torch.float64)
+    observe = da.ObservationModel(indices=[2, 4], std=1e-6)
+    observe.types = ObservationTypes(np.arange(2), [1.0, 3.0], [(), ()])
+    expected = ensemble
+    for index, half_width, value in zip([2, 4], [1.0, 3.0], y, strict=True):
+        alone = da.ObservationModel(indices=[index], std=1e-6)
+        expected = da.EnKF(localization=ring(12, half_width))(expected, value[None], alone)
+    close(da.EnKF(localization=ring(12, 2.0))(ensemble, y, observe), expected, 1e-4)
