@@ -39,7 +39,7 @@ _KNOWN_NAMES = (
     | vocabulary.LONGITUDE | {"t", "year", "month", "day", "yy", "yyyy"}
 )  # fmt: skip
 # A row that starts with a spreadsheet error such as #N/A is data, and must not vanish.
-_COMMENT = re.compile(r'\s*(?:```|%|//|!|"?#(?!N/A|[A-Z/0]+[!?]|#+[,;\t][\d+-]))')
+_COMMENT = re.compile(r'\s*(?:```|%|//|!(?!\w)|"?#(?!N/A|[A-Z/0]+[!?]|#+[,;\t][\d+-]))')
 _COMMENT_MARK = re.compile(r"^\s*(?:[#%!]+|//)")
 _COMMENTS_NEAR_DATA = 5
 _HEADER_LEAD = re.compile(r"^\s*(columns?|fields|header)\s*[:=]", re.IGNORECASE)

@@ -111,14 +111,16 @@ def _chart(grid: Grid, shown: list[str], nodes: dict[str, np.ndarray]) -> tuple[
                 if np.nanmin(pole * nodes["lat"]) > 0:  # A cap, which is seen from above.
                     return _from_above(pole), ["degrees from the pole"] * 2
 
-    def chart(known: dict[str, np.ndarray]) -> list[np.ndarray]:
-        return [(known[k] - west) % 360 + west if k == "lon" else known[k] for k in shown]
+    units = [grid.space.directions[name].units for name in shown]
+    is_wide = shown == ["x", "y"] and np.nanmax(np.abs(nodes["x"])) > 1e4
+    scale, units = (1e3, ["km", "km"]) if is_wide and units == ["m", "m"] else (1, units)
 
-    units = (grid.space.directions[name].units for name in shown)
+    def chart(known: dict[str, np.ndarray]) -> list[np.ndarray]:
+        return [(known[k] - west) % 360 + west if k == "lon" else known[k] / scale for k in shown]
+
     labels = (f"{name} ({unit})" if unit else name for name, unit in zip(shown, units, strict=True))
-    return chart, [_LABELS.get(name, text) for name, text in zip(shown, labels, strict=True)] or [
-        ""
-    ]
+    texts = [_LABELS.get(name, text) for name, text in zip(shown, labels, strict=True)]
+    return chart, texts or [""]
 
 
 def _from_above(pole: int) -> Chart:

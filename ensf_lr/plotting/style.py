@@ -87,6 +87,7 @@ def keep_in_view(axes: Axes, reference: Any, axis: str = "y") -> None:
 def colour_scale(values: Any, centred: bool | None = None, name: str = "viridis") -> dict[str, Any]:
     """Span all but the outliers. By default, centre on zero if the values lie on both sides."""
     known = _finite(values)
+    known = known[known != 0] if centred else known  # A localized increment is 0 in most cells.
     low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 0)
     if low == high and len(known):  # Nearly all are the same, as around one observation.
         low, high = known.min(), known.max()
@@ -101,7 +102,8 @@ def colour_bar(axes: Axes, shown: Any, width: float, *values: Any) -> None:
     known = np.concatenate([_finite(part) for part in values])
     below, above = (known < shown.norm.vmin).any(), (known > shown.norm.vmax).any()
     extend = "both" if below and above else "min" if below else "max" if above else "neither"
-    axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, width, 1)), extend=extend)
+    bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, width, 1)), extend=extend)
+    bar.ax.ticklabel_format(scilimits=(-2, 6))  # Long labels would reach the next panel.
 
 
 def _finite(values: Any) -> np.ndarray:
