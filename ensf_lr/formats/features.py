@@ -25,6 +25,10 @@ Positions = dict[Any, np.ndarray]  # each row's index along each dimension
 
 def dataset_located(dataset: xr.Dataset, source: Source, options: Options) -> pd.DataFrame:
     """One row for each element of the values, with every variable that says something of it."""
+    if "hofx" in dataset and (along := vocabulary.member_positions(dataset["hofx"].dims)):
+        members = dataset["hofx"].variable.transpose(dataset["hofx"].dims[along[0]], ...)
+        columns = {f"hofx_{k + 1}": members[k] for k in range(len(members))}
+        dataset = dataset.drop_vars("hofx").assign(columns)
     place = cf.find_place(dataset).values()
     data = [n for n in cf.measured(dataset) if n not in place and not _is_index(dataset[n])]
     if not data:

@@ -91,7 +91,9 @@ class Packing:
         stated = self._attrs.get("_FillValue", default), self._attrs.get("missing_value", [])
         fills = (np.atleast_1d(fill) for fill in stated if fill is not None)
         # ROMS leaves 1e37 on packed integers, which none of them can equal.
-        held = (fill[abs(fill.astype(float)) <= 2.0 ** (8 * self.stored.itemsize)] for fill in fills)
+        held = (
+            fill[abs(fill.astype(float)) <= 2.0 ** (8 * self.stored.itemsize)] for fill in fills
+        )
         return [n for fill in held for n in fill.astype(self.meant).tolist()]
 
 

@@ -197,7 +197,7 @@ def has_place(labels: Sequence[str]) -> bool:
     return all(place_positions(labels).values())
 
 
-def member_positions(labels: Sequence[str]) -> list[int]:
+def member_positions(labels: Sequence[Any]) -> list[int]:
     return [position for position, label in enumerate(labels) if is_member_dim(label, {})]
 
 

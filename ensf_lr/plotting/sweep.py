@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
@@ -20,6 +21,7 @@ from ensf_lr.store.summary import label_text, main_score
 
 BANDS = "Lines: the mean over the seeds. Bands: its 95% interval, cut to the range of the seeds."
 _MOST_POINTS, _MOST_CURVES = 2000, 16
+_LABEL_WIDTH = 60  # characters, which leaves room for the score
 _MARKERS = "osD^v"
 _AXIS_LABELS = {"rmse": "analysis RMSE", "forecast_rmse": "forecast RMSE"}
 
@@ -120,7 +122,8 @@ def _panels(variants: list[Variant]) -> tuple[Figure, list[tuple[Axes, list[Vari
         groups[variant.labels["experiment"]].append(variant)
     columns = min(3, len(groups))
     rows = math.ceil(len(groups) / columns)
-    legend_rows = min(_MOST_CURVES, max(map(len, groups.values())))
+    lines = max(_label(variant.labels).count("\n") + 1 for variant in variants)
+    legend_rows = lines * min(_MOST_CURVES, max(map(len, groups.values())))
     figure = Figure(figsize=(5.5 * columns, (3.6 + 0.17 * legend_rows) * rows))
     return figure, [
         (figure.add_subplot(rows, columns, place, title=style.plain(name)), group)
@@ -137,7 +140,8 @@ def _label(labels: dict[str, Any]) -> str:
     swept = [
         f"{k}={label_text(v)}"[:50] for k, v in labels.items() if k not in NAMES and v is not None
     ]
-    return ", ".join([style.filter_name(labels["filter"]), *map(style.plain, swept)])
+    text = ", ".join([style.filter_name(labels["filter"]), *map(style.plain, swept)])
+    return textwrap.fill(text, _LABEL_WIDTH, break_long_words=False)
 
 
 def _troubles(variants: list[Variant]) -> str:

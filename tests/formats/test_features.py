@@ -115,6 +115,13 @@ def test_ancillary_variables_give_errors_and_flags(tmp_path):
     assert table.attrs["units"]["sst"] == "degC"
 
 
+def test_predictions_may_have_a_dimension_of_members(tmp_path):
+    hofx = np.arange(6.0).reshape(3, 2)
+    table = read(track(hofx=(("n", "member"), hofx)), tmp_path)
+    assert_array_equal(table[["hofx_1", "hofx_2"]], hofx)
+    assert set(table.variable) == {"sst"}
+
+
 def test_a_surface_value_is_not_repeated_down_its_profile(tmp_path):
     dataset = track(temp=(("n", "z"), np.ones((3, 4))), z=("z", [0.0, 5, 10, 20], DOWN))
     table = read(dataset, tmp_path, variable=["sst", "temp"])

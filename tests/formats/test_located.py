@@ -143,6 +143,11 @@ def test_names_may_hold_spaces(write, mark):
     assert (table.station[0], table.time[0].hour, table.value[0]) == ("Buoy 0", 3, 297.9)
 
 
+def test_a_name_that_starts_like_a_comment_is_data(write):
+    table = read_located(write("! a survey\nsite,lat,lon,value\n!Nami,-26.6,15.2,1.5\n"))
+    assert table.site.tolist() == ["!Nami"]
+
+
 def test_a_commented_header_may_begin_with_text(write):
     table = read_located(write("# station lat lon value\nHilo 19.7 -155.1 25.3\n"))
     assert (table.station[0], table.lon[0], table.value[0]) == ("Hilo", -155.1, 25.3)
