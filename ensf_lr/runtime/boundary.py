@@ -41,12 +41,14 @@ class _Findings:
     Attributes:
         modal: The layers that read `training` and have not been tried in train mode.
         rows: The only batch size that it takes, if it was exported with a fixed one.
+        inference: Whether it was first called in inference mode.
         called: Whether a call has succeeded.
         told: The topics on which it has caused a warning.
     """
 
     modal: WeakSet[nn.Module]
     rows: int | None
+    inference: bool
     called: bool = False
     told: set[str] = field(default_factory=set)
 
@@ -128,6 +130,10 @@ def call(
     if torch.compiler.is_compiling():
         return _call_in(getattr(owner, _DTYPES, None), function, state, time)
     findings = _findings_of(owner)
+    if torch.is_inference_mode_enabled() and not findings.inference:
+        # A filter has turned it on for speed. It would spoil any tensor that the module keeps.
+        with torch.inference_mode(False), torch.no_grad():
+            return call(owner, function, state, time, repeats=repeats)
     if findings.rows is not None:
         function = _in_fixed_batches(function, findings.rows)
 
@@ -200,6 +206,7 @@ def in_float64(module: M, device: torch.device | str, trial: Callable[[M], Any])
     return own
 
 
+@torch.no_grad()
 def _copied(module: M) -> M:
     """Return a deep copy. Tensors that were computed from weights, as by `weight_norm`, too."""
     held = (value for part in module.modules() for value in vars(part).values())
@@ -212,7 +219,7 @@ def _findings_of(owner: nn.Module) -> _Findings:
         layers = introspection.networks(owner)
         rows = next(filter(None, map(introspection.fixed_batch, layers)), None)
         modal = WeakSet(filter(introspection.reads_mode, layers))
-        findings = _findings[owner] = _Findings(modal, rows)
+        findings = _findings[owner] = _Findings(modal, rows, torch.is_inference_mode_enabled())
         if any(map(introspection.recorded_in_train_mode, layers)):
             message = (
                 f"{name_of(owner)} was traced or exported in train mode, so it drops values at "
