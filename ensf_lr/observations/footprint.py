@@ -4,6 +4,7 @@ import pickle
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from ensf_lr.errors import InputError
 from ensf_lr.observations.operators import Concatenated, Interpolated, is_known_pointwise
 from ensf_lr.runtime import checks
+from ensf_lr.runtime.boundary import call_operator, name_of
 from ensf_lr.runtime.randomness import normal_like, stream
 
 _MAX_PROBED_ELEMENTS = 2e10  # about a minute of work
@@ -180,9 +182,10 @@ def probe_footprint(operator: nn.Module, components: Tensor) -> Footprint:
     points, each = components.shape[1], components[0, 0].numel()
     if not is_known_pointwise(operator):
         before, after = probe_points(components, 16 if points <= _FEW_INPUTS else 1)
-        response = _Response(operator, before)
-        if not _is_pointwise(operator, response):
-            reads = _Prober(operator, response, after).reads()
+        call = partial(call_operator, operator, axes=components.ndim - 1)
+        response = _Response(call, before)
+        if not _is_pointwise(call, response):
+            reads = _Prober(call, name_of(operator), response, after).reads()
             if each > 1:
                 reads = sparse.csr_array(sparse.kron(reads, np.ones((1, each), dtype=bool), "csr"))
             return Footprint(reads)
@@ -257,7 +260,7 @@ def _with_fixed_seeds(
             generator.manual_seed(seed)
         np.random.seed(seed)
         random.seed(seed)
-        return operator(points.clone()).clone()
+        return operator(points).clone()
     finally:
         for generator, state in zip(generators, states, strict=True):
             generator.set_state(state)
@@ -265,7 +268,7 @@ def _with_fixed_seeds(
         random.setstate(python_state)
 
 
-def _is_pointwise(operator: nn.Module, response: _Response) -> bool:
+def _is_pointwise(operator: Callable[[Tensor], Tensor], response: _Response) -> bool:
     points, whole = response.points, response.outputs
     try:
         column = response.call(operator, points.flatten(0, 1)[:, None])
@@ -289,8 +292,10 @@ def _is_pointwise(operator: nn.Module, response: _Response) -> bool:
 class _Prober:
     """Group testing: O(log k) calls for an operator whose outputs each read a few neighbours."""
 
-    def __init__(self, operator: nn.Module, response: _Response, after: Tensor) -> None:
-        self.operator, self.response = operator, response
+    def __init__(
+        self, operator: Callable[[Tensor], Tensor], name: str, response: _Response, after: Tensor
+    ) -> None:
+        self.operator, self.name, self.response = operator, name, response
         self.before, self.after = response.points, after
         self.inputs, self.outputs = after.shape[1], response.outputs.shape[1]
         self.probed = 0
@@ -339,6 +344,6 @@ class _Prober:
         self.probed += elements
         if self.probed > _MAX_PROBED_ELEMENTS:
             raise InputError(
-                f"cannot find out which components operator {type(self.operator).__name__} reads "
+                f"cannot find out which components operator {self.name} reads "
                 "at this size; list them for each observation in reads"
             )

@@ -16,6 +16,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parameter import is_lazy
 
 from ensf_lr.errors import DivergenceError, InputError, OperatorError
@@ -226,12 +227,20 @@ def _findings_of(owner: nn.Module) -> _Findings:
                 "random or mixes the members; call eval() on the network before that"
             )
             warn_once(owner, "train mode", message)
+        if any(isinstance(layer, _BatchNorm) and not layer.track_running_stats for layer in layers):
+            message = (
+                f"{name_of(owner)} has a BatchNorm without running statistics, which mixes the "
+                "members in eval mode as in train mode; train it with track_running_stats=True"
+            )
+            warn_once(owner, "train mode", message)
     return findings
 
 
 def _call_in(dtypes: Any, function: Callable[..., Any], state: Tensor, time: Tensor | None) -> Any:
     # Copies both ways: the function may write into its input, or use its output again.
-    x = state.to(dtypes[0] if dtypes else state.dtype, copy=True)
+    # It may also call `view`. A compiled kernel chooses its own layout.
+    layout = torch.preserve_format if torch.compiler.is_compiling() else torch.contiguous_format
+    x = state.to(dtypes[0] if dtypes else state.dtype, copy=True, memory_format=layout)
     if time is None:
         output = function(x)
     else:
@@ -274,7 +283,8 @@ def _call_in_own_dtypes(
 
 def _is_about_dtypes(error: Exception) -> bool:
     ours = isinstance(error, (InputError, DivergenceError, *_DEVICE_ERRORS))
-    return not ours and _ABOUT_DTYPES.search(str(error)) is not None
+    bare_assert = isinstance(error, AssertionError) and not str(error)
+    return bare_assert or (not ours and _ABOUT_DTYPES.search(str(error)) is not None)
 
 
 def _in_fixed_batches(function: Callable[..., Any], rows: int) -> Callable[..., Any]:
@@ -301,10 +311,10 @@ def _check_train_mode(owner: nn.Module, run: Callable[[], Any]) -> None:
     learns = bool(changed - counters)
     if learns or not _agree(expected, found):
         kinds = ", ".join(dict.fromkeys(map(name_of, layers)))
-        cause = f"{name_of(owner)} is in train mode, which changes the output of its {kinds}"
+        cause = f"train mode changes the output of the {kinds} in {name_of(owner)}"
         if learns and not torch.is_grad_enabled():
-            raise InputError(f"{cause} and would overwrite what it has learnt; call eval() on it")
-        warn_once(owner, "train mode", f"{cause}; call eval() on it, unless that is meant")
+            raise InputError(f"{cause}, and would overwrite its statistics; call eval() first")
+        warn_once(owner, "train mode", f"{cause}; call eval() on the network, unless that is meant")
     findings.modal -= layers
 
 

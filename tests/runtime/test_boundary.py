@@ -44,6 +44,12 @@ def plain(x):
     return x + x.roll(-1, -1) / 4
 
 
+def only_float32(x):
+    if x.dtype != torch.float32:
+        raise AssertionError
+    return plain(x)
+
+
 class Reusing(nn.Module):
     def forward(self, x):
         if x.requires_grad:
@@ -73,6 +79,8 @@ KINDS = {
     "complex": Fourier,
     "in_place": lambda: Apply(lambda x: x.add_(x.roll(-1, -1) / 4)),
     "reusing": Reusing,
+    "viewing": lambda: Apply(lambda x: plain(x.view(-1).view(x.shape))),
+    "asserting": lambda: Apply(only_float32),
     "compiled": lambda: torch.compile(layer(), backend="eager"),
     "scripted": lambda: torch.jit.script(layer()),
     "traced": lambda: torch.jit.trace(layer(), torch.ones(5, 4)),
@@ -205,6 +213,11 @@ def test_a_network_that_was_exported_in_train_mode_is_named():
     network = torch.export.export(nn.Dropout(), (PRIOR,)).module()
     with pytest.warns(UserWarning, match="exported in train mode"):
         da.from_torch(step=network)(PRIOR, 0, 1)
+
+
+def test_batch_statistics_that_eval_mode_leaves_are_named():
+    with pytest.warns(UserWarning, match="mixes the members"):
+        da.from_torch(step=nn.BatchNorm1d(4, track_running_stats=False).eval())(PRIOR, 0, 1)
 
 
 def test_an_operator_that_does_not_repeat_is_named():
