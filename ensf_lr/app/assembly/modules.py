@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.app.assembly.bounds import limits_of
 from ensf_lr.app.assembly.instantiate import blaming, build, call
 from ensf_lr.app.job import Job
 from ensf_lr.cycle.estimation import AugmentedModel, Unknown, add_unknowns, state_size
 from ensf_lr.dynamics.base import Dynamics, time_levels
 from ensf_lr.errors import InputError
 from ensf_lr.filters.compose import compose
+from ensf_lr.filters.limits import limits_of
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.grid import Grid
@@ -93,7 +93,7 @@ def build_filter(
         method = build_module("filter", config["filter"], job, ensemble, **extra)
     if not all_packaged(method):  # Unlike a model or an operator, it gets the ensemble as it is.
         method._apply(lambda x: x.to(ensemble.dtype) if x.is_floating_point() else x)
-    lower, upper = limits_of(config["bounds"], model, ensemble.shape[1]) or (None, None)
+    lower, upper = _limits(config["bounds"], model, ensemble.shape[1]) or (None, None)
     options = config["inflation"] | config["hybrid"] | samples
     return compose(method, lower=lower, upper=upper, **options).to(ensemble.device)
 
@@ -116,6 +116,25 @@ def with_unknowns(
         return add_unknowns(
             model, observe, ensemble, seed=job.config["seed"], rank=rank, **unknowns
         )
+
+
+def _limits(bounds: Any, model: nn.Module, size: int) -> tuple[Tensor, Tensor] | None:
+    """Return each component's limits: the same at every time level, and none for unknowns."""
+    modelled = size
+    if isinstance(model, AugmentedModel):
+        modelled, model = model.model_dim, model.model
+    levels = time_levels(model)
+    columns = {"state": slice(0, modelled // levels)}  # First, so a variable's own replace it.
+    grid: Any = getattr(model, "grid", None)
+    if hasattr(grid, "variables"):
+        columns |= {name: grid.columns(name) for name in grid.variables}
+    else:
+        names = getattr(model, "component_names", None) or ()
+        columns |= {name: slice(k, k + 1) for k, name in enumerate(names)}
+    limits = limits_of(bounds, columns, size)
+    for limit in limits or ():
+        limit[:modelled] = limit[columns["state"]].repeat(levels)
+    return limits
 
 
 def _mapping(key: str, value: Any) -> dict[str, Any]:
