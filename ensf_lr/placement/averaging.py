@@ -22,7 +22,7 @@ class Boxes:
         apart: Further values for each row of the table, in which the rows of a box must agree.
 
     Attributes:
-        first: The place in the group of each box's first row, which stands for the box.
+        first: The index in the group of each box's first row, which stands for the box.
         counts: How many rows each box has.
     """
 
@@ -84,9 +84,11 @@ def _keys(group: Group, table: pd.DataFrame, grid: Grid) -> list[np.ndarray]:
     else:  # An axis that states no length is taken to be in the unit of `average`.
         metres = {name: units.factor(directions[name].units, "m") or 1e3 for name in plane}
         keys = [np.floor(along[name] * metres[name] / 1e3 / size) for name in plane]
-    if group.type.reads_one_value:
-        return [*keys, _levels(group.nearest(), grid)]
-    return keys + [values for name, values in along.items() if name not in plane]
+    if group.type.reads is None or group.type.column:  # No level is read, so the rows' own count.
+        return keys + [values for name, values in along.items() if name not in plane]
+    components, weights = group.stencils[:2]
+    nearest = np.take_along_axis(components, weights.argmax(-1)[..., None], -1)
+    return keys + [_levels(each, grid) for each in nearest.reshape(len(nearest), -1).T]
 
 
 def _levels(components: np.ndarray, grid: Grid) -> np.ndarray:

@@ -16,6 +16,7 @@ from ensf_lr.observations.footprint import components_read
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.placement.status import note
 from ensf_lr.runtime import memory
+from ensf_lr.runtime.boundary import call_operator
 
 _NUMBERED = re.compile(r"\s*([^\W\d_]*)[ _.-]?[\[(]?(\d{1,12})[\])]?\s*(?:[\[(].*[\])])?\s*")
 _OF_THE_STATE = ("x", "state", "component")
@@ -165,7 +166,7 @@ class Repeated(nn.Module):
         self.register_buffer("outputs", outputs)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x).index_select(-1, self.outputs)
+        return call_operator(self.operator, x).index_select(-1, self.outputs)
 
 
 def _repeated(

@@ -23,7 +23,7 @@ from ensf_lr.geometry.stencils import Stencils
 from ensf_lr.observations.located import concatenated, shape_fault
 from ensf_lr.observations.model import ObservationModel, checked_operator
 from ensf_lr.placement.feedback import MOMENTS, Feedback, with_status
-from ensf_lr.placement.status import Status
+from ensf_lr.placement.status import Status, counted
 from ensf_lr.placement.times import model_times
 from ensf_lr.placement.types import Group, is_identity
 from ensf_lr.placement.units import check_misfit
@@ -88,6 +88,9 @@ class Placement:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def __repr__(self) -> str:
+        return f"Placement({self.name}: {counted(self.status) or 'no rows'})"
 
     @property
     def table(self) -> pd.DataFrame:

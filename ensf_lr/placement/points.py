@@ -23,7 +23,7 @@ from ensf_lr.placement.units import conversion
 _VERTICAL_COLUMNS = {
     "depth": ("depth",),
     "height": ("height", "altitude", "alt"),
-    "pressure": ("pressure", "airpressure", "seawaterpressure", "plev", "pres"),
+    "pressure": ("pressure", "airpressure", "seawaterpressure", "plev"),
 }
 
 

@@ -23,6 +23,7 @@ from ensf_lr.geometry.discovery import find_member_dim
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.placement.columns import by_name, scattered, unknown
 from ensf_lr.placement.status import naming, note
+from ensf_lr.placement.units import conversion
 
 _SAME_TIME = 1e-3  # of the shortest gap; wide enough for times that were rounded in a file
 
@@ -159,7 +160,10 @@ def _packed(
         spare = [d for d, n in array.sizes.items() if n == 1 and d not in (along, *field.dims)]
         array = array.squeeze(spare, drop=True)
         dims = [(grid.member_dim or "member") if dim == along else dim for dim in array.dims]
-        states[name] = dims, read_numbers(array, source)
+        stated, target = array.attrs.get("units"), field.attrs.get("units")
+        scale, offset = conversion(f"{stored} in {source.path}", stated, None, target)
+        values = read_numbers(array, source)
+        states[name] = dims, values if (scale, offset) == (1, 0) else values * scale + offset
         for key, (axes, values, _) in field.coords.items():
             if key in dataset.variables and set(dataset[key].dims) == set(axes):
                 states.coords[key] = dataset.variables[key]

@@ -19,11 +19,11 @@ _ISO_DATE = re.compile(r"(\d{4})-?(\d\d)?-?(\d\d)?[T ]?(\d\d)?:?(\d\d)?:?(\d\d)?
 
 def in_window(table: pd.DataFrame, window: Any, name: str) -> pd.DataFrame:
     """Return the rows at one time, within [first, last], or within a mapping of `_BOUNDS`."""
+    if table.empty:
+        return table
     if "time" not in table:
         raise InputError(f"{option('data.time')} is set, but {name} has no times")
     times, keep = table["time"], np.ones(len(table), dtype=bool)
-    if table.empty:
-        return table
     try:
         bounds = window
         if not isinstance(window, Mapping):

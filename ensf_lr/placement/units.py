@@ -31,7 +31,7 @@ def checked_units(given: Any, known: list[str]) -> Any:
     for name, unit in given.items() if isinstance(given, Mapping) else [(None, given)]:
         if not isinstance(unit, str | int | float | None):
             raise InputError(f"{key} must be a unit such as degC, or map variables to units")
-        if name is not None and name not in known:
+        if name is not None and str(name).lower() not in map(str.lower, known):
             raise InputError(f"{key} names {name!r}, which is none of {', '.join(known)}")
     return given
 

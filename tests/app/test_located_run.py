@@ -226,6 +226,16 @@ def test_a_cycled_run_builds_a_types_operator(here):
     assert rows.prior_mean[1] == pytest.approx(50, abs=1e-3)
 
 
+def test_members_in_another_unit_are_converted_and_a_wrong_one_is_named(here):
+    field = ("member", "lat", "lon"), np.arange(2990.0, 3011, 10)[:, None, None] + np.zeros((2, 3))
+    coords = {"lat": [0.0, 10.0], "lon": [170.0, 180.0, 190.0]}
+    xr.Dataset(dict.fromkeys("uv", (*field, {"units": "cm/s"})), coords).to_netcdf(here / "cm.nc")
+    table = "time,lat,lon,u\n0,0,170,3000\n1,0,170,3000\n"
+    with pytest.warns(UserWarning, match="100 times too small.*data.units"):
+        rows = cycled_sea(here, table, "data.ensemble=cm.nc")
+    assert rows.prior_mean[0] == pytest.approx(30)
+
+
 @pytest.mark.parametrize("key", ["observation.average=50", "observation.types={A: {std: 1}}"])
 def test_keys_for_located_rows_are_refused_without_such_rows(here, key):
     with pytest.raises(JobFailed, match=f"{key.split('=')[0]} needs data.observations"):

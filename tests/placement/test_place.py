@@ -107,6 +107,23 @@ def test_a_window_with_nothing_to_use_is_only_warned_of(time, said):
     assert all(observe is None and not len(y) for _, y, observe in placed)
 
 
+NO_RECORDS = """ obs_sequence
+obs_type_definitions
+0
+num_copies: 1 num_qc: 0
+num_obs: 0 max_num_obs: 0
+observation
+first: -1 last: -1
+"""
+
+
+@pytest.mark.parametrize("text", [NO_RECORDS, "time,lat,lon,variable,value\n"], ids=["dart", "csv"])
+def test_a_file_without_rows_suits_the_options_of_any_other_day(tmp_path, text):
+    (tmp_path / "today").write_text(text)
+    options = {"time": "2024-01-01", "max_quality": 2, "units": {"SST": "K"}, "average": 50}
+    assert not list(da.Grid(surface()).place(tmp_path / "today", **options))
+
+
 @pytest.mark.parametrize(
     ("calendar", "day", "kept"), [("noleap", "2000-03-01", 59), ("360_day", "2000-02-30", 59)]
 )

@@ -154,6 +154,12 @@ def test_only_rows_of_one_type_time_level_and_use_are_averaged():
     assert (placed.table.status == "averaged").tolist() == [False, True, *[False] * 5]
 
 
+def test_rows_that_read_several_variables_are_averaged_by_level():
+    types = {"SPEED": {"reads": ["u", "v"], "operator": Speed(), "average": 100}}
+    _, placed = predicted(winds(), rows(variable="SPEED", depth=[1, 3, 9]), types=types)
+    assert placed.table.status.tolist() == ["used", "averaged", "used"]
+
+
 @pytest.mark.parametrize("lat", [0, 60])
 def test_boxes_have_their_size_in_km_at_any_latitude(lat):
     prior = surface().assign_coords(lat=lat + np.arange(5.0), lon=np.linspace(0, 40, 5))
