@@ -221,7 +221,11 @@ class Placement:
                 if cycles is not None and own.any():  # Later priors have been drawn to the values.
                     own &= cycles == cycles[own].min()
                 own = rows[own]
-                check_misfit(group.label, self.values[own], self.std[own], found[:2, own])
+                field = (
+                    self.grid.fields.get(str(group.type.reads)) if group.type.is_direct else None
+                )
+                unit = field and field.attrs.get("units")
+                check_misfit(group.label, self.values[own], self.std[own], found[:2, own], unit)
         return Feedback(self.rows, status, found, self.values, self.truth)
 
     def check_reach(self, localization: Localization | None) -> None:

@@ -12,16 +12,19 @@ from ensf_lr.placement.status import note
 from ensf_lr.runtime.extras import require
 
 _FAR, _VERY_FAR = 3, 20  # median misfits, in standard deviations of spread and error together
-# What a value would need if it had another unit than its variable: a factor, and then an offset.
-_MISTAKES = {
-    "in °C, and the model in K": (1, 273.15),
-    "in K, and the model in °C": (1, -273.15),
-    "in °F, and the model in °C": (1 / 1.8, -32 / 1.8),
-    "in °F, and the model in K": (1 / 1.8, 273.15 - 32 / 1.8),
-    **{f"in a unit {10**k:,} times too large": (10.0**k, 0) for k in (1, 2, 3, 6)},
-    **{f"in a unit {10**k:,} times too small": (10.0**-k, 0) for k in (1, 2, 3, 6)},
-    "in knots, and the model in m/s": (1852 / 3600, 0),
-    "in km/h, and the model in m/s": (1 / 3.6, 0),
+# Units that are often confused, the table's and the model's, with the factor and the offset.
+_CONFUSED = {
+    ("°C", "K"): (1, 273.15),
+    ("K", "°C"): (1, -273.15),
+    ("°F", "°C"): (1 / 1.8, -32 / 1.8),
+    ("°F", "K"): (1 / 1.8, 273.15 - 32 / 1.8),
+    ("knots", "m/s"): (1852 / 3600, 0),
+    ("km/h", "m/s"): (1 / 3.6, 0),
+}
+_POWERS = {
+    f"in a unit {10**k:,} times too {size}": (10.0 ** (sign * k), 0)
+    for size, sign in (("large", 1), ("small", -1))
+    for k in (1, 2, 3, 6)
 }
 
 
@@ -79,8 +82,12 @@ def _is_unit(text: str) -> bool:
     return True
 
 
-def check_misfit(name: str, values: np.ndarray, std: np.ndarray, prior: np.ndarray) -> None:
-    """Warn if most values of a type are far from the `(2, rows)` mean and spread of their prior."""
+def check_misfit(name: str, values: Any, std: Any, prior: np.ndarray, unit: Any) -> None:
+    """Warn if most values of a type are far from the `(2, rows)` mean and spread of their prior.
+
+    Args:
+        unit: That of the prior, if it is known.
+    """
 
     def misfit(scale: float, offset: float) -> float:
         distances = np.abs(values * scale + offset - prior[0]) / np.hypot(std, prior[1])
@@ -88,10 +95,16 @@ def check_misfit(name: str, values: np.ndarray, std: np.ndarray, prior: np.ndarr
 
     if not len(values) or (found := misfit(1, 0)) < _FAR:
         return
-    likeliest = min(_MISTAKES, key=lambda mistake: misfit(*_MISTAKES[mistake]))
+    mistakes: dict[str, tuple[float, float]] = {
+        f"in {own}, and the model in {model}": linear
+        for (own, model), linear in _CONFUSED.items()
+        if not units.spelled(unit) or units.factor(unit, units.spelled(model)) == 1
+    }
+    mistakes |= _POWERS
+    likeliest = min(mistakes, key=lambda mistake: misfit(*mistakes[mistake]))
     # A few values would fit one of so many guesses by chance, unless they are very far off.
     gain = 4 if found > _VERY_FAR or len(values) >= 10 else np.inf
-    is_explained = misfit(*_MISTAKES[likeliest]) < min(found / gain, _VERY_FAR)
+    is_explained = misfit(*mistakes[likeliest]) < min(found / gain, _VERY_FAR)
     if is_explained or found > _VERY_FAR:
         guess = f": they would fit if they were {likeliest}" if is_explained else ""
         warnings.warn(

@@ -243,6 +243,13 @@ def test_a_misfit_that_looks_like_a_unit_is_named(mean, values, said):
     assert [said in message for message in found] == ([True] if said else [])
 
 
+@pytest.mark.parametrize(("unit", "is_named"), [("m s-1", True), ("degree_C", False)])
+def test_only_a_mistake_that_suits_the_models_unit_is_named(unit, is_named):
+    with pytest.warns(UserWarning, match="wrong unit") as caught:
+        da.analyse(surface(50, units=unit), rows(value=97), std=0.3, filter=da.ETKF())
+    assert any("in knots" in str(each.message) for each in caught) == is_named
+
+
 def test_rows_that_reach_no_cell_are_warned_of():
     grid = da.Grid(surface())
     placed = grid.place(rows(lat=[2, 2.5, 2.1], lon=[12, 12.5, 12]), std=1)
