@@ -31,6 +31,7 @@ class Screening:
 
     def __init__(self, grid: Grid, rows: pd.DataFrame, members: Any, max_quality: Any) -> None:
         self.grid, self.rows, self.groups = grid, rows, list[Group]()
+        self.units = dict(rows.attrs.get("units", {}))
         self.status = np.zeros(len(rows), dtype=np.int8)
         self.variables = np.full(len(rows), None, dtype=object)
         self.values, self.std = numbers(rows, "value"), numbers(rows, "std")
@@ -74,22 +75,26 @@ class Screening:
 
     def convert(self, units: Any) -> None:
         """Bring the values and errors of direct observations to their variables' units."""
+        stated = self.rows.attrs.get("units", {})
         for group in self.groups:
-            if group.type.is_direct and (field := self.grid.fields.get(str(group.type.reads))):
-                stated, target = self.rows.attrs.get("units", {}), field.attrs.get("units")
-                own, given = stated.get(group.name) or stated.get("value"), units
-                if isinstance(units, Mapping):
-                    given = units.get(group.name, units.get(field.name))
-                scale, offset = conversion(group.label, own, given, target)
-                if (scale, offset) != (1, 0):
-                    remark = f", and of {option('observation.std')}" * (scale != 1)
-                    note(
-                        f"{group.label} is converted to {target}, the unit of {field.name}{remark}"
-                    )
-                self.std[group.rows] *= abs(scale)
-                for values in (self.values, self.truth):
-                    if values is not None:
-                        values[group.rows] = values[group.rows] * scale + offset
+            field = self.grid.fields.get(str(group.type.reads))
+            if field is None or not group.type.is_direct:
+                continue
+            own, given = stated.get(group.name) or stated.get("value"), units
+            if isinstance(units, Mapping):
+                given = units.get(group.name, units.get(field.name))
+            scale, offset = conversion(group.label, own, given, target := field.attrs.get("units"))
+            if (scale, offset) == (1, 0):
+                continue
+            remark = f", and of {option('observation.std')}" * (scale != 1)
+            note(f"{group.label} is converted to {target}, the unit of {field.name}{remark}")
+            self.units[group.name or "value"] = target
+            # The skipped rows too, so that a type has one unit throughout the table.
+            rows = (self._names() == group.name) & ~np.isfinite(self.hofx).any(1)
+            self.std[rows] *= abs(scale)
+            for values in (self.values, self.truth):
+                if values is not None:
+                    values[rows] = values[rows] * scale + offset
 
     def fill_errors(self, std: Any, covariance: Any) -> None:
         """Give a row without an error its type's, or else the general one; then withhold."""
@@ -157,7 +162,10 @@ class Screening:
         for name, values in columns.items():
             if values is not None and (np.abs(values - (given := numbers(rows, name))) > 0).any():
                 changed |= {name: values, f"input_{name}": given}
-        return rows.assign(**changed) if changed else rows
+        if changed:
+            rows = rows.assign(**changed)
+            rows.attrs["units"] = self.units
+        return rows
 
     def by_row(self, setting: str, given: Any) -> np.ndarray | None:
         """Spread a positive setting over the rows: one number, or one for each variable or type."""
@@ -169,10 +177,13 @@ class Screening:
                 raise InputError(f"{key} must be one number, or map variables to numbers")
             return np.full(len(self.rows), checks.number(key, given, above=0))
         found = np.full(len(self.rows), np.nan)
-        for names in (self.variables, self.rows["variable"].fillna("").to_numpy(object)):
+        for names in (self.variables, self._names()):
             for name, number in given.items():
                 found[names == name] = checks.number(f"{key}.{name}", number, above=0)
         return found
+
+    def _names(self) -> np.ndarray:
+        return self.rows["variable"].fillna("").to_numpy(object)
 
     def _drop_skipped(self) -> None:
         kept = ((g, g.rows[self.status[g.rows] <= Status.WITHHELD]) for g in self.groups)

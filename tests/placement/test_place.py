@@ -213,6 +213,14 @@ def test_values_and_errors_are_brought_to_the_models_unit(model, column, units, 
     assert placed.table.get("input_value", placed.table.value)[0] == value
 
 
+@pytest.mark.parametrize("column", ["sst (K)", "value (K)"])
+def test_a_placed_table_has_one_unit_and_can_be_placed_again(column):
+    grid = da.Grid(surface(units="degC"))
+    table = rows(lat=[2, 50]).drop(columns="value").assign(**{column: 294.15})
+    once = grid.place(table, std=1).table
+    assert_allclose([once.value, grid.place(once, std=1).table.value], 21)
+
+
 def test_a_unit_of_another_quantity_is_refused_and_a_remark_is_not():
     grid, table = da.Grid(surface(units="K")), rows().drop(columns="value")
     with pytest.raises(da.InputError, match="sst is in m, which cannot be converted.* K"):
