@@ -41,7 +41,8 @@ def in_window(table: pd.DataFrame, window: Any, name: str) -> pd.DataFrame:
         example = {"M": "2024-01-31", "O": "2024-01-31", "m": "6h"}.get(times.dtype.kind, "1.5")
         raise InputError(
             f"{option('data.time')} must be a time such as {example}, [first,last], or half-open, "
-            f"as {{first: a, before: b}} or {{after: a, last: b}}; got {window}"
+            f"as {{first: a, before: b}} or {{after: a, last: b}}; got {window}. {name} has "
+            f"the times {times.min()} to {times.max()}"
         ) from None
     if not keep.any():
         message = f"{name} has no row at {window}, only {times.min()} to {times.max()}"

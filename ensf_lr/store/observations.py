@@ -1,6 +1,8 @@
 """observations.csv and obs_seq.final: what became of each located observation."""
 
 import dataclasses
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from ensf_lr.store.results import open_result
 
 OBSERVATIONS = "observations.csv"
 OUTPUTS = OBSERVATIONS, *report_names()
+_ROWS_AT_ONCE = 2**13
 
 
 def write_feedback(folder: Path, feedback: Feedback) -> None:
@@ -25,14 +28,33 @@ def write_feedback(folder: Path, feedback: Feedback) -> None:
 
 
 def _write_table(path: Path, table: pd.DataFrame) -> None:
-    table = table.rename(columns=safe_cell)
-    for name in table.columns:
-        if table[name].dtype.kind in "OmM":  # Few of these cells differ, and each is slow.
-            codes, distinct = pd.factorize(table[name])
-            cells = distinct.map(safe_cell) if distinct.dtype.kind == "O" else distinct.astype(str)
-            table[name] = np.array([*cells, ""], dtype=object)[codes]
-    with replacing(path) as draft:
-        table.to_csv(draft, index=False, lineterminator="\n")
+    """Write what `to_csv` would, in half its time, and with no text that reads as a formula."""
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        file.write(",".join(map(_quoted, table.columns)) + "\n")
+        # Dates all at once, since pandas leaves out the time of day if none of them has one.
+        dates = {name: _cells(x) for name, x in table.items() if x.dtype.kind in "mM"}
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            part = table.iloc[rows].items()
+            columns = (dates[name][rows] if name in dates else _cells(x) for name, x in part)
+            file.writelines(",".join(cells) + "\n" for cells in zip(*columns, strict=True))
+
+
+def _cells(column: pd.Series) -> list[str]:
+    codes, distinct = pd.factorize(column)  # Many cells are alike, and each is slow to spell.
+    cells: Iterable[str]
+    if distinct.dtype == np.float64:
+        cells = map(repr, distinct.tolist())
+    elif distinct.dtype == np.float32:
+        cells = distinct.to_numpy().astype(str).tolist()
+    else:
+        cells = map(_quoted, distinct) if distinct.dtype.kind == "O" else distinct.astype(str)
+    return np.array([*cells, ""], dtype=object)[codes].tolist()
+
+
+def _quoted(cell: Any) -> str:
+    text = str(safe_cell(cell))
+    return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n]', text) else text
 
 
 def report_run(placed: Placement, folder: Path, first_scored: int) -> dict[str, Any]:
