@@ -36,6 +36,11 @@ class Order(NamedTuple):
         """Where each pass begins, and where the last one ends."""
         return np.flatnonzero(np.diff(self.passes, prepend=-1, append=-1))
 
+    @property
+    def pass_count(self) -> int:
+        """The number of passes."""
+        return int(self.passes[-1]) + 1
+
     def only(self, chosen: np.ndarray | slice) -> "Order":
         return Order(self.observations[chosen], self.passes[chosen])
 

@@ -98,7 +98,8 @@ class Plan:
     def __init__(self, problem: Problem, footprint: Footprint, reach: Reach | None) -> None:
         self.footprint, self.reach, self.feedback = footprint, reach, reach
         self.sources = Sources(problem.observe, footprint, problem.ensemble)
-        self.columns, self.size = problem.columns, problem.forecast.shape[1]
+        self.columns = problem.columns
+        self.layout = problem.forecast.shape[1], problem.ensemble.device
         self.reads = reads = self.sources.reads
         if self.columns is not None:
             entries = reads.data, self.columns[reads.indices], reads.indptr
@@ -127,6 +128,18 @@ class Plan:
     def read(self) -> np.ndarray:
         """The problem's columns that some observation reads."""
         return distinct(np.concatenate([part.corners for part in self.sources.parts], axis=None))
+
+    @cached_property
+    def corners_among_read(self) -> np.ndarray:
+        return self.read.searchsorted(self.sources.parts[0].corners)
+
+    def read_part(self, problem: Problem) -> Problem:
+        """Return the problem with only the `read` columns of its ensemble and climate."""
+        ensemble, climate = problem.ensemble, problem.climate_std
+        read = self.keep("read", lambda: torch.from_numpy(self.read).to(ensemble.device))
+        climate = None if climate is None else climate[read]
+        ensemble = ensemble.index_select(1, read)
+        return problem._replace(ensemble=ensemble, climate_std=climate, copies=1, bounds=None)
 
     def keep(self, name: str, build: Callable[[], T], version: Hashable = None) -> T:
         """Return what `build` makes. It is kept until `version` changes."""
@@ -173,7 +186,7 @@ class Plan:
         self, order: Order, held: Reach | None, copies: int, like: Tensor
     ) -> Iterable[Block]:
         """Return the blocks that take the observations of `order` through the `held` columns."""
-        each = self.size / 16  # Without a taper, blocks only let a command show its progress.
+        each = self.layout[0] / 16  # Without a taper, blocks only let a command show its progress.
         if held is not None and self.reach is not None:
             each = self.reach.typical * held.shape[1] / self.reach.shape[1]
 

@@ -4,7 +4,7 @@ scalars.py updates each observation's scalar, and steps.py carries that to the r
 the order of order.py.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,13 @@ from ensf_lr.filters.serial.scalars import ScalarUpdate
 from ensf_lr.filters.serial.steps import Records, WorkingState
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.runtime import checks, memory
+from ensf_lr.runtime.boundary import all_packaged
 from ensf_lr.runtime.isolation import isolated
 from ensf_lr.runtime.shard import Shard
 
-# Launching a pass's 250 operations on a GPU takes about as long as the host's kernel needs for this
-# many observations.
-_GPU_PASS = 128
+# A GPU takes about as long to launch a pass as the host's kernels take to compute one: in step 1 of
+# this many observations, and in step 2 on this many values. Smaller work goes to the host.
+_GPU_PASS, _GPU_ELEMENTS = 128, 2**18
 _IN_CACHE = 2**24  # bytes
 _GROUP = 4  # The size at which a reflection gives every member of a group the same weight.
 
@@ -105,21 +106,22 @@ class SerialEnSFLR(Filter):
             checks.fits("climatological_std", self.climatological_std, dim, "state components")
 
     def prepare(self, problem: Problem) -> Update:
-        plan = self._plan(problem)
-        records, analysed = self._step_1(problem, plan)
-        if problem.wanted is not None or plan.feedback is not plan.reach:
-            analysed = None  # Step 1 has not treated its columns as step 2 would.
-        rotation, held = None, (problem.columns, problem.copies)
+        plan, device = self._plan(problem), problem.ensemble.device
+        recorded, analysed = self._step_1(problem, plan)
+        records = cache(partial(recorded.to, device))  # Step 1 may have run on the host.
+        rotation, columns, copies = None, problem.columns, problem.copies
         if self.rotate and problem.round == problem.rounds - 1:
-            members, device = len(problem.ensemble), problem.ensemble.device
+            members = len(problem.ensemble)
             rotation = torch.randperm(members, generator=problem.generator, device=device)
 
         def update(tile: Tile) -> Tensor:
-            if analysed is not None and tile.columns is held[0] and tile.copies == held[1]:
-                analysis = analysed.T.clone(memory_format=torch.contiguous_format)
+            if analysed is not None and tile.columns is columns and tile.copies == copies:
+                analysis = analysed.T.to(device, copy=True, memory_format=torch.contiguous_format)
             else:
-                analysis = self._step_2(records, plan, tile)
-            self._step_2_unplaced(records, plan, tile, analysis)
+                analysis = self._step_2(records(), plan, tile)
+            if plan.reach is not None and len(unplaced := plan.reach.within(tile.columns).unplaced):
+                own = _places_in(tile, unplaced)
+                analysis[:, own] = self._step_2_unplaced(records(), plan, tile, own)
             return analysis if rotation is None else _rotated(analysis, rotation)
 
         return update
@@ -156,59 +158,49 @@ class SerialEnSFLR(Filter):
         Args:
             given: An order in which to take some observations, and record their innovations.
         """
-        ensemble, likelihood, copies = problem.ensemble, problem.likelihood, problem.copies
-        climate = self._climate(problem.tile)
-        update = ScalarUpdate(
+        problem = problem._replace(climate_std=self._climate(problem.tile))
+        update, ensemble = self._scalar_update(problem, plan), problem.ensemble
+        on_gpu, small = not ensemble.is_cpu, ensemble.numel() <= _GPU_ELEMENTS
+        fills_gpu = on_gpu and not small and len(problem.y) >= _GPU_PASS * plan.order.pass_count
+        kernel = None if fills_gpu or plan.reads_unplaced else native.step_1_kernel(update)
+
+        # Columns that are not read may as well come along, unless they are many.
+        read = None
+        many = ensemble.nbytes > _IN_CACHE and 2 * len(plan.read) <= ensemble.shape[1]
+        if kernel is not None and (not small if on_gpu else many):
+            problem, read = plan.read_part(problem), plan.read
+        if on_gpu and (kernel is not None or (small and _runs_anywhere(update))):
+            problem = _on_host(problem)
+            update = update if kernel is not None else self._scalar_update(problem, plan)
+
+        state = self._working_state(problem.ensemble, problem.climate_std)
+        by_correlation = update.cap is not None and self.widen == "correlated"
+        records = Records.empty(len(problem.y), state.values, by_correlation)
+        if given is None:
+            order = plan.order_for(problem.wanted)
+        else:
+            order = plan.order_as_given(given) if kernel is None else Order.one_by_one(given)
+            records.innovations = state.values.new_zeros(len(problem.y), 2, dtype=torch.float64)
+        blocks = plan.step_1(order, plan.held(read), problem.copies, problem.ensemble)
+        if kernel is None:
+            steps.step_1(update, plan, blocks, state, records)
+        else:
+            corners = plan.sources.parts[0].corners if read is None else plan.corners_among_read
+            native.step_1(kernel, update, problem.likelihood, corners, blocks, state, records)
+        as_step_2 = read is None and problem.wanted is None and plan.feedback is plan.reach
+        return records, state.values if as_step_2 else None
+
+    def _scalar_update(self, problem: Problem, plan: Plan) -> ScalarUpdate:
+        return ScalarUpdate(
             problem,
             plan.sources,
             plan.footprint,
             prior=self.prior,
             bandwidth=self.bandwidth,
             transport=self.transport,
-            cap=climate if self.guard and problem.round == 0 else None,
+            cap=problem.climate_std if self.guard and problem.round == 0 else None,
             penalty=self.guard_penalty,
         )
-        kernel = None
-        if ensemble.is_cpu or len(problem.y) < _GPU_PASS * (plan.order.passes[-1] + 1):
-            kernel = None if plan.reads_unplaced else native.step_1_kernel(update)
-        if given is None:
-            order = plan.order_for(problem.wanted)
-        else:
-            order = plan.order_as_given(given) if kernel is None else Order.one_by_one(given)
-
-        # Columns that are not read may as well come along, unless they are many or on a GPU.
-        read, corners = None, plan.sources.parts[0].corners
-        many = ensemble.nbytes > _IN_CACHE and 2 * len(plan.read) <= ensemble.shape[1]
-        if kernel is not None and (many or not ensemble.is_cpu):
-            read, copies = plan.read, 1
-            index, corners = plan.keep("read", partial(_renumbered, read, corners, ensemble.device))
-            ensemble = ensemble.index_select(1, index)
-            climate = None if climate is None else climate[index]
-            if not ensemble.is_cpu:
-                on_device = [
-                    ensemble,
-                    climate,
-                    likelihood.values,
-                    likelihood.whitener,
-                    likelihood.period,
-                ]
-                ensemble, climate, y, whitener, period = steps.moved(on_device, "cpu")
-                likelihood = likelihood._replace(values=y, whitener=whitener, period=period)
-
-        state = self._working_state(ensemble, climate)
-        by_correlation = update.cap is not None and self.widen == "correlated"
-        records = Records.empty(len(problem.y), state.values, by_correlation)
-        if given is not None:
-            records.innovations = ensemble.new_zeros(len(problem.y), 2, dtype=torch.float64)
-        blocks = plan.step_1(order, plan.held(read), copies, ensemble)
-        if kernel is None:
-            with (
-                torch.inference_mode()
-            ):  # Less overhead; only the state and the records outlive it.
-                steps.step_1(update, plan, blocks, state, records)
-        else:
-            native.step_1(kernel, update, likelihood, corners, blocks, state, records)
-        return records.to(problem.ensemble.device), state.values if read is None else None
 
     def _step_2(self, records: Records, plan: Plan, tile: Tile) -> Tensor:
         """Return the analysis of the columns that have a position. The others are left unset."""
@@ -220,22 +212,21 @@ class SerialEnSFLR(Filter):
                 continue
             own: Any = slice(None)
             if block.columns is not None:
-                own = block.keep("columns", partial(_on_device, block.columns, tile))
+                own = block.keep("columns", partial(_places_in, tile, block.columns))
             state = self._working_state(forecast[:, own], None if climate is None else climate[own])
             steps.step_2(records, block, state)
             analysis[:, own] = state.values.T
         return analysis
 
-    def _step_2_unplaced(self, records: Records, plan: Plan, tile: Tile, analysis: Tensor) -> None:
-        if plan.reach is not None and len(unplaced := plan.reach.within(tile.columns).unplaced):
-            own, climate = _on_device(unplaced, tile), self._climate(tile)
-            forecast = tile.ensemble[:, own]
-            state = self._working_state(forecast, None if climate is None else climate[own])
-            if (kernel := native.step_2_kernel(forecast)) is None:
-                steps.step_2_unplaced(records, plan, state)
-            else:
-                native.step_2_unplaced(kernel, records, plan, state)
-            analysis[:, own] = state.values.T
+    def _step_2_unplaced(self, records: Records, plan: Plan, tile: Tile, own: Tensor) -> Tensor:
+        """Return the analysis of the columns `own`, which have no position."""
+        forecast, climate = tile.ensemble[:, own], self._climate(tile)
+        state = self._working_state(forecast, None if climate is None else climate[own])
+        if (kernel := native.step_2_kernel(forecast)) is None:
+            steps.step_2_unplaced(records, plan, state)
+        else:
+            native.step_2_unplaced(kernel, records, plan, state)
+        return state.values.T
 
     def _working_state(self, ensemble: Tensor, climate: Tensor | None) -> WorkingState:
         values = ensemble.T.clone(memory_format=torch.contiguous_format)
@@ -259,18 +250,30 @@ class SerialEnSFLR(Filter):
 
             return reach.keep(Plan, build, version=forecast.device)
         plan, footprint = self._plan_without_reach, problem.observe.footprint(forecast)
-        if plan is None or plan.footprint is not footprint or plan.size != forecast.shape[1]:
+        layout = forecast.shape[1], forecast.device
+        if plan is None or plan.footprint is not footprint or plan.layout != layout:
             plan = self._plan_without_reach = Plan(problem, footprint, None)
         return plan
 
 
-def _renumbered(
-    read: np.ndarray, corners: np.ndarray, device: torch.device
-) -> tuple[Tensor, np.ndarray]:
-    return torch.from_numpy(read).to(device), read.searchsorted(corners)
+def _runs_anywhere(update: ScalarUpdate) -> bool:
+    """Return whether the update needs no tensor or generator of its own device."""
+    modules = [operator.module for operator in update.operators]
+    plain = all(all_packaged(module) and not module.state_dict() for module in modules)
+    return plain and update.sources.pointwise and update.transport == "ode"
 
 
-def _on_device(columns: np.ndarray, tile: Tile) -> Tensor:
+def _on_host(problem: Problem) -> Problem:
+    """Return the problem with the tensors that step 1 reads on the CPU."""
+    old, bounds = problem.likelihood, problem.bounds or ()
+    given = problem.ensemble, problem.climate_std, old.values, old.present, old.whitener, old.period
+    ensemble, climate, y, present, whitener, period, *ends = steps.moved([*given, *bounds], "cpu")
+    likelihood = old._replace(values=y, present=present, whitener=whitener, period=period)
+    problem = problem._replace(ensemble=ensemble, climate_std=climate, likelihood=likelihood)
+    return problem._replace(bounds=(ends[0], ends[1]) if ends else None)
+
+
+def _places_in(tile: Tile, columns: np.ndarray) -> Tensor:
     """Return the places of some columns in every copy of a tile."""
     places = in_copies(columns, tile.forecast.shape[1], tile.copies)
     return torch.from_numpy(places).to(tile.ensemble.device)

@@ -169,7 +169,11 @@ def step_1(
         if plan.reads_unplaced:  # Or else they can wait for step 2.
             unplaced = block.keep("unplaced", partial(_unplaced, block.reach, block.copies, device))
         for where, batch in block.keep("batches", partial(batches, block)):
-            if present[batch.listed].any():
+            if not present[batch.listed].any():
+                continue
+            with (
+                torch.inference_mode()
+            ):  # Less overhead; only the state and the records outlive it.
                 recording = _Recording(state, records, where, batch, unplaced, plan)
                 if records.innovations is not None:
                     found = torch.stack(update.innovations(batch, recording), 1)
