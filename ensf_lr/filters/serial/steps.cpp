@@ -267,8 +267,8 @@ extern "C" void step_2(
     const real* forecast, real* analysis, int64_t members, int64_t width, const real* climate,
     double shrinkage, const int64_t* columns, const int32_t* groups, int64_t count,
     const int32_t* entries, const int32_t* turns, const real* tapers, const int64_t* observations,
-    const real* regressions, const real* second, const real* excess, const real* before,
-    const bool* used, int64_t threads) {
+    const real* regressions, int64_t regression_count, int64_t regression_stride,
+    const real* excess, const real* before, const bool* used, int64_t threads) {
     const real noise = shrinkage / members;
 
     const auto replay = [=](Batch batch, int64_t first) {
@@ -292,8 +292,8 @@ extern "C" void step_2(
             const int64_t j = observations[turn];
             for (int b = 0; b < LANES; b++) taper[b] = of_run[run[b]];
             if (excess[j] > 0) batch.widen(excess[j], taper, before ? before + j * members : nullptr);
-            batch.regress(regressions + 2 * j * members, taper, noise);
-            if (second) batch.regress(second + 2 * j * members, taper, noise);
+            for (int64_t n = 0; n < regression_count; n++)
+                batch.regress(regressions + n * regression_stride + 2 * j * members, taper, noise);
         }
     };
 
@@ -301,7 +301,8 @@ extern "C" void step_2(
     const int64_t each = LANES * members, chunk = LANES * (1 + IN_CACHE / sizeof(real) / each);
 #pragma omp parallel num_threads(threads) if (count > chunk)
     {
-        Scratch<real> values(chunk * members), x(each);
+        Scratch<real> values(chunk * members), room(each + LANES);
+        real* const x = room + -(uintptr_t)room.data % 64 / sizeof(real);  // on a cache line
 #pragma omp for schedule(dynamic)
         for (int64_t first = 0; first < count; first += chunk) {
             const int64_t size = at_most(chunk, count - first), *own = columns + first;
@@ -331,8 +332,7 @@ extern "C" void step_2(
 extern "C" void step_2_unplaced(
     real* state, int64_t rows, int64_t members, const real* climate, const int64_t* observations,
     const int64_t* passes, int64_t pass_count, const double* mean_tapers, const real* regressions,
-    const real* second, const real* excess) {
-    const real* const tables[] = {regressions, second};
+    int64_t regression_count, int64_t regression_stride, const real* excess) {
     for (int64_t row = 0; row < rows; row++)
         for (int64_t pass = 0; pass < pass_count; pass++) {
             const Component x{state + row * members, members};
@@ -340,9 +340,9 @@ extern "C" void step_2_unplaced(
             real factor = 1;
             for (const int64_t* j = first; j < last; j++) factor *= 1 + excess[*j] * mean_tapers[*j];
             if (factor > 1) x.widen(factor - 1, nullptr, climate[row]);
-            for (const real* table : tables)
-                for (const int64_t* j = first; table && j < last; j++)
-                    x.regress(table + 2 * *j * members, 1, 0, nullptr);
+            for (int64_t n = 0; n < regression_count; n++)
+                for (const int64_t* j = first; j < last; j++)
+                    x.regress(regressions + n * regression_stride + 2 * *j * members, 1, 0, nullptr);
         }
 }
 

@@ -37,14 +37,15 @@ class Records:
     """What step 1 leaves for step 2, for each observation. Zeros do nothing.
 
     Attributes:
-        regressions: One or two `(p, 2, members)` tensors, of u / (N − 1) and Δu.
+        regressions: `(count, p, 2, members)`: u / (N − 1) and Δu. An observation that reads several
+            components may make more than one regression.
         excess: λ − 1, `(p,)`.
         before: u / (N − 1) before the widening, if that goes by correlation.
         used, widened: On the host, False where an observation surely has no such record.
         innovations: If asked for, each innovation and its variance, `(p, 2)`.
     """
 
-    regressions: list[Tensor]
+    regressions: Tensor
     excess: Tensor
     before: Tensor | None
     used: np.ndarray
@@ -56,12 +57,12 @@ class Records:
         """Return zeros for `(·, members)` values."""
         members, flags = like.shape[1], np.zeros((2, count), dtype=bool)
         before = like.new_zeros(count, members) if by_correlation else None
-        return cls([like.new_zeros(count, 2, members)], like.new_zeros(count), before, *flags)
+        return cls(like.new_zeros(1, count, 2, members), like.new_zeros(count), before, *flags)
 
     def to(self, device: torch.device) -> "Records":
         if self.excess.device == device:
             return self
-        excess, before, *regressions = moved([self.excess, self.before, *self.regressions], device)
+        excess, before, regressions = moved([self.excess, self.before, self.regressions], device)
         return replace(self, regressions=regressions, excess=excess, before=before)
 
 
@@ -211,13 +212,13 @@ class _Recording:
             )
 
     def regress(self, standardised: Tensor, increments: Tensor) -> None:
-        tables, batch = self.records.regressions, self.batch
+        records, batch = self.records, self.batch
         record = torch.stack([standardised / (standardised.shape[1] - 1), increments], 1)
         record = record.to(self.state.values.dtype)
-        if self.regressions == len(tables):
-            tables.append(torch.zeros_like(tables[0]))
-        tables[self.regressions].index_copy_(0, batch.observations, record)
-        self.records.used[batch.listed] = True
+        if self.regressions == len(tables := records.regressions):
+            records.regressions = torch.cat([tables, torch.zeros_like(tables[:1])])
+        records.regressions[self.regressions].index_copy_(0, batch.observations, record)
+        records.used[batch.listed] = True
         self.regressions += 1
         self.state.regress(self.where, record)
         if self.unplaced is not None:
@@ -229,7 +230,7 @@ def step_2(records: Records, block: Block, state: WorkingState) -> None:
     device, listed = state.values.device, block.order.observations
     observations, passes = block.keep("passes", partial(block.passes, _WHOLE_PASS, device))
     used, widened = records.used[listed], records.widened[listed]
-    regressions = [table[observations] for table in records.regressions]
+    regressions = records.regressions[:, observations]
     excess = records.excess[observations]
     before = None if records.before is None else records.before[observations]
     for where in passes:

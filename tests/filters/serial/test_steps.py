@@ -12,11 +12,14 @@ from ensf_lr.filters.localization.reach import ObservationTypes
 from ensf_lr.filters.localization.tapers import gaspari_cohn
 from ensf_lr.filters.serial import order as ordering
 from ensf_lr.filters.serial import plan as planning
+from ensf_lr.filters.serial import serial_ensf_lr
 from ensf_lr.observations.located import located
+from tests.simulated_device import DEVICE, simulated_device
 from tests.support import Apply, close, correlated, generator, ring
 
 pytestmark = pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
 
+TABLE_ERROR = 1e-6
 PLACES, LEVELS = 24, 3
 DIM = PLACES * LEVELS
 # Three levels over a ring of hills.
@@ -175,4 +178,47 @@ def test_the_analysis_does_not_depend_on_the_tiles(name, options, half_width, bo
     for columns in np.arange(4), np.sort(scattered[:30]), np.sort(scattered[30:]):
         problem = problem_of(ensemble, y, observe).read_part()._replace(wanted=columns)
         analysis = method.prepare(problem)(Tile(ensemble[:, columns], columns))
-        close(analysis, expected[:, columns], 1e-6 if name == "arctan" else 1e-9)
+        close(analysis, expected[:, columns], TABLE_ERROR if name == "arctan" else 1e-9)
+
+
+def on_a_gpu(method, ensemble, y, observe):
+    """Return the analysis on the simulated device, and what a second one asks of that."""
+    with simulated_device() as counts:
+        arguments = ensemble.to(DEVICE), y.to(DEVICE), observe.to(DEVICE)
+        method.to(DEVICE)(*arguments)
+        counts.clear()
+        return method(*arguments).cpu(), counts
+
+
+@pytest.mark.parametrize("half_width", [None, 6])
+def test_a_small_analysis_leaves_a_gpu_for_the_host(half_width, both_ways):
+    ensemble, y = 0.1 * correlated(12, DIM), 0.6 * correlated(1, 14)[0]
+    localization = half_width and ring(DIM, half_width)
+    method = da.SerialEnSFLR(climatological_std=1.0, shrinkage=4, localization=localization)
+    expected = method(ensemble, y, NETWORKS["arctan"]())
+    analysis, counts = on_a_gpu(method, ensemble, y, NETWORKS["arctan"]())
+    close(analysis, expected)
+    assert counts.launches.total() <= 60
+    assert counts.waits.total() <= 10
+
+
+@pytest.mark.parametrize("name", ["arctan", "located"])
+def test_a_gpu_replays_a_large_ensemble_without_waiting(name, monkeypatch):
+    monkeypatch.setattr(serial_ensf_lr, "_GPU_ELEMENTS", 0)
+    ensemble, y = 0.1 * correlated(12, DIM + 2), 0.6 * correlated(1, 14)[0]
+    options = {"climatological_std": 1.0, "shrinkage": 4, "widen": "correlated"}
+    method = da.SerialEnSFLR(localization=terrain((1, 0.8)), **options)
+    with da.compilation(True):
+        expected = method(ensemble, y, NETWORKS[name]())
+        analysis, counts = on_a_gpu(method, ensemble, y, NETWORKS[name]())
+    close(analysis, expected)
+    assert counts.launches["steps.regress"] > 0
+    assert not {"steps.regress", "steps.widen", "steps.step_2"} & set(counts.waits)
+
+
+def test_types_are_refused_by_a_filter_that_would_ignore_them():
+    observe = da.ObservationModel(indices=[0], std=1.0)
+    observe.types = ObservationTypes(np.zeros(1, dtype=int), [1.0], [[]])
+    for method in da.Inflated(da.SerialEnSFLR(), 1.1), da.EnSFLR(localization=ring(4, 1)):
+        with pytest.raises(da.InputError, match="would ignore the half_width"):
+            method(correlated(5, 4), [0.0], observe)
