@@ -69,10 +69,12 @@ class Axis:
         else:
             self._lay_on_circle(period, regional)
         largest = np.abs(self.values).max()
-        self._rounding = largest * np.finfo(stored.dtype if stored.dtype.kind == "f" else float).eps
+        precision = np.finfo(stored.dtype if stored.dtype.kind == "f" else float).eps
+        # Whole numbers, such as a projection's metres, lost nothing by being stored in float32.
+        self._rounding = largest * (precision if (self.values % 1).any() else np.finfo(float).eps)
         self._steps = np.diff(self._knots)
         step = self._steps.min() if len(self._steps) else 0.01 * max(1.0, largest)
-        self._margin = self._rounding + EDGE * step
+        self._margin = largest * precision + EDGE * step
 
     @classmethod
     def along(cls, dim: str, direction: Direction, values: np.ndarray) -> "Axis":

@@ -131,7 +131,7 @@ class Mesh(_Cells):
     ) -> None:
         super().__init__(dims, directions, nodes, sphere)
         fans = np.stack([faces[:, [0, k, k + 1]] for k in range(1, faces.shape[1] - 1)], axis=1)
-        whole = (fans >= 0).all(-1)
+        whole = np.asarray((fans >= 0).all(-1))
         self._triangles, self._faces = fans[whole], whole.nonzero()[0]
 
     def _cells(self) -> np.ndarray:

@@ -37,6 +37,8 @@ class Coordinates:
     111
     """
 
+    _positions: np.ndarray | None
+
     def __init__(
         self,
         positions: Any,
@@ -118,7 +120,7 @@ class Coordinates:
 
     @positions.setter
     def positions(self, positions: np.ndarray) -> None:
-        self._positions: np.ndarray | None = positions
+        self._positions = positions
         self._stacks: tuple[Stack, ...] = ()
 
     @property
@@ -137,8 +139,8 @@ class Coordinates:
         for start in range(0, len(components), _AT_ONCE):
             some, part = components[start : start + _AT_ONCE], found[start : start + _AT_ONCE]
             for stack in self._stacks:
-                own = (some >= stack.start) & (some < stack.start + stack.size)
-                own = slice(None) if own.all() else own
+                inside = (some >= stack.start) & (some < stack.start + stack.size)
+                own = slice(None) if inside.all() else inside
                 part[own] = stack.at(some[own])
         return found
 

@@ -97,6 +97,8 @@ class Field:
         sizes = zip(self.dims, self.shape, strict=True)
         shape = " × ".join(f"{size} {dim}" for dim, size in sizes if size > 1) or "one value"
         places = [f"{name} from {levels.source}" for name, levels in self.levels.items()]
+        if not self.level_dim:
+            places = [f"at {levels.source}" for levels in self.levels.values()][:1]
         vertical = ", ".join(places) or "no depth, height or pressure"
         if self.obstacle:
             vertical += f" ({self.obstacle})"
@@ -182,7 +184,7 @@ class Field:
         depth = self.shape[self.dims.index(self.level_dim)] if self.level_dim else 1
         flat, is_open = self._cells_at(count, cells, np.arange(depth))
         weights = _normalized(shares[..., None] * is_open, (1,))
-        return flat.swapaxes(1, 2), weights.swapaxes(1, 2), shares.any(1)
+        return flat.swapaxes(1, 2), weights.swapaxes(1, 2), np.asarray(shares.any(1))
 
     def _around(
         self, points: Mapping[str, np.ndarray], count: int

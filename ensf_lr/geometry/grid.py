@@ -1,6 +1,5 @@
 """Named fields with coordinates and a mask, as one flat state."""
 
-import importlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from itertools import accumulate
@@ -30,6 +29,8 @@ from ensf_lr.runtime.isolation import isolated
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from ensf_lr.placement import Placement
 
 _NOISE = ("std", "covariance", "distribution", "df", "period")
 
@@ -305,7 +306,7 @@ class Grid:
         return names
 
     @isolated
-    def place(self, table: Any, **options: Any) -> Any:
+    def place(self, table: Any, **options: Any) -> "Placement":
         """Place a table of observations on the grid, skipping the rows that cannot be used.
 
         Args:
@@ -316,8 +317,9 @@ class Grid:
             An iterable of each time's `(time, y, observe)`, for `Assimilation.step`. Its `table`
             has the rows with their `status`.
         """
-        # By name, since placement builds on this layer.
-        return importlib.import_module("ensf_lr.placement").place(self, table, **options)
+        from ensf_lr.placement import place  # Late, since placement builds on this layer.
+
+        return place(self, table, **options)
 
     @isolated
     def observe(

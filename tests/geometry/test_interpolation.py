@@ -147,3 +147,9 @@ def test_several_variables_are_observed_through_an_operator():
     points = {"x": [1, 0.25], "z": [5, np.nan]}
     observe = grid.observe(["u", "h"], **points, operator=Arctan(), std=[1, 2])
     assert torch.allclose(observe(grid.pack(prior)), torch.tensor([[1.5, 0.5]]).double().atan())
+
+
+def test_only_a_rounded_axis_draws_a_point_onto_its_node():
+    for nodes, expected in (([82000, 84000], 2e-6), ([82000.1, 84000.1], 0)):
+        field = xr.DataArray([0, 1.0], {"x": np.float32(nodes)})
+        assert at(field, x=nodes[0] + 0.004) == pytest.approx(expected)

@@ -130,6 +130,11 @@ def altitude_by_standard_name():
     )
 
 
+def heights_above_the_ground():
+    z = along("z", [10, 500, 4000, 9000, 16000], standard_name="height", units="m")
+    return region(f=z + OROG, orog=OROG).assign_coords(z=z)
+
+
 def ocean_sigma():
     return cf("ocean_sigma_coordinate", -S * (FLOOR + ETA), sigma=S, eta=ETA, depth=FLOOR)
 
@@ -215,7 +220,10 @@ FILES = {
     "pressure": [
         sigma, ln_pressure, hybrid, hybrid_in_hectopascals, ncar, ifs_by_cdo, echam, gfs, gfdl,
     ],
-    "height": [hybrid_height, sleve, wrf, cosmo, icon, mpas, altitude_by_standard_name],
+    "height": [
+        hybrid_height, sleve, wrf, cosmo, icon, mpas, altitude_by_standard_name,
+        heights_above_the_ground,
+    ],
     "depth": [
         ocean_sigma, ocean_s, ocean_s_g1, ocean_s_g2, ocean_sigma_z, ocean_double_sigma,
         roms_without_formula_terms, fvcom, layers_by_thickness, mom6_restart, mpas_ocean,
@@ -341,3 +349,33 @@ def test_an_observation_reaches_by_true_distance(method, make, point, width):
     change = grid.unpack(analyse(grid.pack(prior), [1.0], observe).mean(0)).f
     assert (abs(change.where(distance > 2 * half_width, 0)) < 1e-12).all()
     assert (change.where(distance < half_width, 1) > 0.1).all()
+
+
+def test_a_wind_on_edges_takes_the_heights_of_the_cells_beside_it():
+    file = mpas().stack(nCells=["lat", "lon"]).reset_index("nCells")
+    cells = mpas().f.values
+    heights = np.stack([cells[1, 1] + cells[1, 2], cells[2, 3] + cells[2, 4]], axis=1) / 2
+    places = {"lat_e": ("nEdges", [41.0, 42]), "lon_e": ("nEdges", [11.5, 13.5])}
+    file = file.assign(u=(("nVertLevels", "nEdges"), heights)).assign_coords(places)
+    grid = grid_of(file, ["u", "f"])
+    np.testing.assert_allclose(grid.coordinates.positions[grid.columns("u"), -1], heights.ravel())
+
+
+def test_several_times_each_have_their_own_levels():
+    file = xr.concat([hybrid(), hybrid()], "time", data_vars=["f", "ps_"])
+    file = file.assign(ps_=file.ps_ * along("time", [1, 0.9])).assign_coords(time=[0.0, 6])
+    file["f"] = np.log(1e5 * file.a_ + file.b_ * file.ps_)
+    found = read(file, lat=41.2, lon=11.5, time=[0, 2, 6], pressure=4e4)
+    np.testing.assert_allclose(found, np.log(4e4))
+
+
+def test_a_description_names_the_unit_the_grid_the_levels_and_the_mask():
+    file = ocean_s_g2().assign(mask_rho=SLOPE > 0.2)
+    file = file.assign(sst=SLOPE.assign_attrs(standard_name="sea_surface_temperature", units="K"))
+    file.f.attrs = {}
+    assert grid_of(file, ["f", "sst"]).describe().splitlines() == [
+        "f [no unit]: 4 lat × 5 lon × 5 lev on axes lat, lon; levels lev, with depth from "
+        "ocean_s_coordinate_g2; 15 of 100 cells masked by mask_rho",
+        "sst [K]: 4 lat × 5 lon on axes lat, lon; at the sea surface; 3 of 20 cells masked by "
+        "mask_rho",
+    ]

@@ -9,7 +9,7 @@ from ensf_lr.errors import InputError, option
 from ensf_lr.geometry.axes import Axis, Globe, Locator
 from ensf_lr.geometry.discovery.formula_terms import VARYING_TERMS, terms_of
 from ensf_lr.geometry.discovery.horizontal import HorizontalSearch
-from ensf_lr.geometry.discovery.levels import LevelSearch
+from ensf_lr.geometry.discovery.levels import LevelSearch, borrow_levels
 from ensf_lr.geometry.discovery.masks import is_mask
 from ensf_lr.geometry.discovery.source import Source, attribute
 from ensf_lr.geometry.field import Field
@@ -103,6 +103,10 @@ def find_fields(source: Source, names: Sequence[str], space: Space, vertical: An
     for field in fields:  # These may take the ground from the others' levels.
         if field.level_dim is None:
             field.levels = search.levels.of_surface(field.name, _sizes(field))
+            continue
+        for other in fields:
+            if other.levels and not field.levels and other.level_dim == field.level_dim:
+                borrow_levels(field, other)
     search.levels.finish()
     return fields
 

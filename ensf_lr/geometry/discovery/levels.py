@@ -6,13 +6,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 
 from ensf_lr.errors import InputError, option
 from ensf_lr.geometry import units
+from ensf_lr.geometry.charts import embedded
 from ensf_lr.geometry.discovery import models
 from ensf_lr.geometry.discovery.formula_terms import VARYING_TERMS, Formula, decoded, find_formula
 from ensf_lr.geometry.discovery.models import Sum
 from ensf_lr.geometry.discovery.source import Source, attribute, restaggered, spread
+from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.vertical import SCALE_HEIGHT, UNITS, Levels, depth_of, on_scale
 from ensf_lr.geometry.vocabulary import LARGEST_HECTOPASCALS, is_sea_pressure, kind_of
 
@@ -78,6 +81,10 @@ class LevelSearch:
         for each in (*models.LEVELS, *self._conventional(dim)):
             if each.quantity != flat or is_sea_pressure(self._attrs(each.terms[0])):
                 self._add(found, each, sizes, dim, lat, flat)
+        # CF's height counts from the ground. An axis of that very name keeps its own meaning.
+        is_above_ground = dim != flat == self._attrs(dim).get("standard_name") == "height"
+        if is_above_ground and self.ground("height", sizes, dim) is not None:
+            self._add(found, Sum("height", (dim,)), sizes, dim, lat)
         if not found:
             found |= self._of_thickness(sizes, dim, flat)
         for quantity in found.keys() - {"depth"}:
@@ -97,17 +104,21 @@ class LevelSearch:
             return {}
         stated = self._scalar_coordinate(variable)
         if stated is None and _SEA_SURFACE.fullmatch(standard):
-            return {q: Levels(q, np.zeros(everywhere), standard) for q in ("depth", "height")}
+            where = "the sea surface"
+            return {q: Levels(q, np.zeros(everywhere), where) for q in ("depth", "height")}
         if stated is None and standard in _AT_THE_GROUND:
-            stated = "above ground", 0.0, standard
+            stated = "above ground", 0.0
         if name in models.ABOVE_GROUND and any(dim.startswith("west_east") for dim in sizes):
-            stated = "above ground", models.ABOVE_GROUND[name], "WRF's name"
+            stated = "above ground", models.ABOVE_GROUND[name]
         if stated is None:
             return {}
-        quantity, value, origin = stated
+        quantity, value = stated
         if quantity != "above ground":
             values = on_scale(quantity, np.full(everywhere, value))
-            return {quantity: Levels(quantity, values, origin)}
+            return {
+                quantity: Levels(quantity, values, f"{value:g} {UNITS[quantity]} of {quantity}")
+            }
+        origin = f"{value:g} m above the ground"
         found = {"height": Levels("height", np.full(everywhere, value), origin)}
         for quantity, rise in (("height", value), ("pressure", -value / SCALE_HEIGHT)):
             lowest = (restaggered(x, sizes) for q, x in self._lowest if q == quantity)
@@ -251,8 +262,8 @@ class LevelSearch:
                 return {"depth": Levels("depth", centres, f"the thicknesses {name}")}
         return {}
 
-    def _scalar_coordinate(self, variable: "xr.Variable") -> tuple[str, float, str] | None:
-        """Return the quantity, the value in m or Pa, and the name of a scalar coordinate."""
+    def _scalar_coordinate(self, variable: "xr.Variable") -> tuple[str, float] | None:
+        """Return the quantity of a field's scalar coordinate, and its value in m or Pa."""
         variables, stated = self.source.variables, []
         names = attribute(variable, "coordinates").split()
         if not any(attribute(other, "coordinates") for other in variables.values()):
@@ -269,11 +280,39 @@ class LevelSearch:
                         quantity, value = "depth", abs(value)
                     elif quantity == "height" and scalar.attrs.get("standard_name") != "altitude":
                         quantity = "above ground"
-                    stated.append((quantity, value, name))
+                    stated.append((quantity, value))
         return stated[0] if len(stated) == 1 else None
 
     def _attrs(self, name: str) -> Mapping[str, Any]:
         return self.source.variables[name].attrs if name in self.source.variables else {}
+
+
+def borrow_levels(field: Field, other: Field) -> None:
+    """Give a field on a mesh's edges or faces the mean levels of the two nearest of `other`'s."""
+    planes = [[x for x in each.locators if len(x.directions) == 2] for each in (field, other)]
+    if any(len(found) != 1 or len(found[0].dims) != 1 for found in planes):
+        return
+    (own,), (given,) = planes
+    sphere = "lat" in own.directions
+    targets, nodes = (embedded(np.stack(x.nodes(), -1), sphere) for x in (own, given))
+    if own.directions != given.directions or not np.isfinite(np.vstack([targets, nodes])).all():
+        return
+    nearest = scipy.spatial.KDTree(nodes).query(targets, [1, min(2, len(nodes))])[1]
+    dims = [own.dims[0] if dim == given.dims[0] else dim for dim in other.dims]
+    axis = dims.index(own.dims[0])
+
+    def moved(values: Any) -> Any:
+        if values is None:
+            return None
+        first, second = (values.take(index, axis, mode="clip") for index in nearest.T)
+        return spread(_variable(dict.fromkeys(dims, 0), (first + second) / 2), field.dims)
+
+    if set(dims) == set(field.dims):
+        for quantity, levels in other.levels.items():
+            source, field.obstacle = f"that of {other.name}", None
+            field.levels[quantity] = Levels(
+                quantity, moved(levels.values), source, moved(levels.ground)
+            )
 
 
 def _variable(sizes: Mapping[Any, int], values: np.ndarray) -> "xr.Variable":
