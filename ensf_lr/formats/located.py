@@ -217,9 +217,8 @@ def arrange(table: Table, roles: Roles, times: np.ndarray | int | None) -> pd.Da
         flags = (cells[roles.flags[v]] if v in roles.flags else np.nan for v in measured)
         each = [pd.Series(flag, index=range(len(table))).astype(float) for flag in flags]
         found["qc"] = np.column_stack(each).ravel()
-    for name in found.select_dtypes("number"):
-        if canonical(name) in vocabulary.QUALITY:
-            found.attrs.setdefault("quality", {"column": name, "limit": None})
+    if graded := [n for n in found.select_dtypes("number") if canonical(n) in vocabulary.QUALITY]:
+        found.attrs["quality"] = {"column": graded[0], "limit": None}
     stated = {name: table.unit(at) for name, at in (named | measured).items()}
     found.attrs["units"] = {name: unit for name, unit in stated.items() if unit}
     if not roles.measured:

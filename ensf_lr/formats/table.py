@@ -51,11 +51,11 @@ class Table:
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, source: Source, decimal: str | None = None) -> "Table":
         """The columns of a DataFrame, after those of its index that have a name or hold dates."""
-        parts = [
-            (name, frame.index.get_level_values(k)) for k, name in enumerate(frame.index.names)
-        ]
-        parts = [(name or "", part) for name, part in parts if name or part.dtype.kind == "M"]
-        parts = [part for part in parts if part[0] not in frame.columns] + list(frame.items())
+        levels = (
+            (n or "", frame.index.get_level_values(k)) for k, n in enumerate(frame.index.names)
+        )
+        kept = ((n, x) for n, x in levels if (n or x.dtype.kind == "M") and n not in frame.columns)
+        parts: list[tuple[Any, Any]] = [*kept, *frame.items()]
         header = [str(name) for name, _ in parts]
         stated = frame.attrs.get("units")
         stated = stated if isinstance(stated, dict) else {}
