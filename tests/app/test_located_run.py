@@ -196,7 +196,7 @@ def test_a_run_does_not_write_over_its_observations(here, dart):
         run_here(here, *DART, "data.observations=obs_seq.final", output=".")
 
 
-def cycled_sea(here, table, *keys):
+def cycled_sea(here, table, *keys, **options):
     """Two perfectly correlated fields that stand still. Returns observations.csv."""
     (here / "currents.py").write_text(TWO_FIELDS)
     offsets = np.linspace(-1, 1, 8) / np.linspace(-1, 1, 8).std(ddof=1)
@@ -204,7 +204,7 @@ def cycled_sea(here, table, *keys):
     (here / "obs.csv").write_text(table)
     files = "data.observations=obs.csv", "data.ensemble=prior.npy", "dynamics._target_=currents.Sea"
     usual = "experiment=l63", "dtype=float64", "inflation.factor=1", "figure=false"
-    run_here(here, *usual, *files, "filter=letkf", *keys)
+    run_here(here, *usual, *files, "filter=letkf", *keys, **options)
     return pd.read_csv(here / "out/observations.csv")
 
 
@@ -215,6 +215,8 @@ def test_a_cycled_run_converts_averages_and_localizes_each_type(here):
     rows = cycled_sea(here, table, types, "+data.units={BUOY: cm/s}", "data.time={before: 2}")
     assert rows.status.tolist() == ["used", "averaged", "used", "used", "used"]
     assert_allclose(rows.prior_mean[2:], [30.5, 40, 30])
+    with pytest.raises(JobFailed, match="observation.types.*ETKF takes no localization"):
+        cycled_sea(here, table, types, "filter=etkf", output="global")
 
 
 def test_a_cycled_run_builds_a_types_operator(here):

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import warnings
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -90,7 +91,9 @@ def build_filter(
             placed.check_reach(extra["localization"])
     with keeping_global_state():  # Every rank builds the same weights, whatever it has drawn.
         seed_globally(config["seed"])
-        method = build_module("filter", config["filter"], job, ensemble, **extra)
+        is_by_type = extra and config["localization"]["half_width"] is None
+        with blaming("observation.types' half_width or updates") if is_by_type else nullcontext():
+            method = build_module("filter", config["filter"], job, ensemble, **extra)
     if not all_packaged(method):  # Unlike a model or an operator, it gets the ensemble as it is.
         method._apply(lambda x: x.to(ensemble.dtype) if x.is_floating_point() else x)
     lower, upper = _limits(config["bounds"], model, ensemble.shape[1]) or (None, None)
