@@ -26,7 +26,6 @@ from ensf_lr.formats.readers import (
     write_report,
 )
 from ensf_lr.formats.series import TimeSeries
-from ensf_lr.formats.spreadsheet import safe_cell
 
 __all__ = [
     "TimeSeries",
@@ -40,7 +39,6 @@ __all__ = [
     "read_truth",
     "report_name",
     "report_names",
-    "safe_cell",
     "variables_in",
     "write_report",
 ]

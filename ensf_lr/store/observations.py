@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ensf_lr.formats import report_names, safe_cell, write_report
+from ensf_lr.formats import report_names, write_report
 from ensf_lr.placement import Placement
 from ensf_lr.placement.feedback import MOMENTS, Feedback
 from ensf_lr.placement.status import labels
 from ensf_lr.runtime.atomic import replacing
 from ensf_lr.store.results import open_result
+from ensf_lr.store.spreadsheet import safe_cell
 
 OBSERVATIONS = "observations.csv"
 OUTPUTS = OBSERVATIONS, *report_names()

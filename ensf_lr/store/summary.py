@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ensf_lr.diagnostics.series import SCORES
-from ensf_lr.formats import safe_cell
 from ensf_lr.runtime.atomic import write_text
 from ensf_lr.store.runs import LOST, Variant
+from ensf_lr.store.spreadsheet import safe_cell
 
 _COUNTS = {"finished": "ok", "lost": LOST, "diverged": "diverged", "failed": "failed"}
 _NOTES = {

@@ -47,11 +47,12 @@ def test_a_terminal_gets_a_progress_bar(here):
     assert b"0/8" in os.read(reader, 4096)
 
 
-def test_help_does_not_import_torch(here):
+def test_help_imports_no_large_library(here):
     done = succeed(here, "--help", command=[sys.executable, "-X", "importtime", *COMMAND[1:]])
     assert "nl96_small" in done.stdout
     assert " hydra" in done.stderr
     assert " torch" not in done.stderr
+    assert " pandas" not in done.stderr
 
 
 @pytest.mark.parametrize("command", [(), ("analyse",), ("summarize",)])
