@@ -144,10 +144,6 @@ class Coordinates:
                 part[own] = stack.at(some[own])
         return found
 
-    def subset(self, components: np.ndarray) -> "Coordinates":
-        """Return the coordinates of some components alone."""
-        return self._at(self.at(components))
-
     @property
     def placed(self) -> np.ndarray:
         """Which components have a position along some dimension."""

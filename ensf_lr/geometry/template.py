@@ -79,12 +79,6 @@ def checked_cells(field: Field, values: np.ndarray, names: Sequence[Any]) -> np.
     return packed
 
 
-def member_slices(field: Field, members: int) -> list[slice]:
-    """Split the members into groups whose copies are small."""
-    step = max(1, _ELEMENTS_AT_ONCE // math.prod(field.shape))
-    return [slice(start, min(members, start + step)) for start in range(0, members, step)]
-
-
 def raw_blocks(
     field: Field, dataset: "xr.Dataset", member_dim: str | None
 ) -> Iterator[tuple[slice, np.ndarray]]:
@@ -96,7 +90,9 @@ def raw_blocks(
         return
     if member_dim not in variable.dims:
         raise InputError(f"the variable {field.name} does not have the dimension {member_dim}")
-    for rows in member_slices(field, variable.sizes[member_dim]):
+    members, step = variable.sizes[member_dim], max(1, _ELEMENTS_AT_ONCE // math.prod(field.shape))
+    for start in range(0, members, step):
+        rows = slice(start, min(members, start + step))
         block = variable.isel({member_dim: rows}).compute().transpose(member_dim, *field.dims)
         yield rows, block.to_numpy()
 

@@ -136,14 +136,14 @@ def decoded(name: str, terms: Mapping[str, "xr.Variable"], dim: str) -> "xr.Vari
     # CF takes an omitted term as zero.
     zero = xr.DataArray(np.float32(0), attrs={"standard_name": _STANDARD_NAMES["eta"]})
     arrays = {"eta": zero, "ptop": zero} | arrays
-    if "k_c" in arrays:
-        count = np.arange(1, arrays["sigma"].sizes[dim] + 1)
-        arrays["sigma"] = arrays["sigma"].assign_coords(k=(dim, count))
-    if "nsigma" in arrays and arrays["sigma"].notnull().all():  # As before CF 1.9.
-        upper = xr.DataArray(np.arange(arrays["sigma"].size), dims=dim) < arrays["nsigma"]
-        arrays["sigma"] = arrays["sigma"].where(upper)
-    arrays.setdefault("nsigma", zero)
     try:
+        if "k_c" in arrays:
+            count = np.arange(1, arrays["sigma"].sizes[dim] + 1)
+            arrays["sigma"] = arrays["sigma"].assign_coords(k=(dim, count))
+        if "nsigma" in arrays and arrays["sigma"].notnull().all():  # As before CF 1.9.
+            upper = xr.DataArray(np.arange(arrays["sigma"].size), dims=dim) < arrays["nsigma"]
+            arrays["sigma"] = arrays["sigma"].where(upper)
+        arrays.setdefault("nsigma", zero)
         if name in _CORRECTED:
             result = _CORRECTED[name](arrays)
         else:
