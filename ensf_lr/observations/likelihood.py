@@ -2,6 +2,7 @@
 
 import dataclasses
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -190,19 +191,5 @@ def _ordinary(value: Tensor) -> Tensor:
 def _call_with_ordinary_tensors(operator: nn.Module, point: Tensor) -> Tensor:
     held = (*operator.named_parameters(), *operator.named_buffers())
     copies = {name: value.clone() for name, value in held if value.is_inference()}
-    if not copies:
-        return call_operator(operator, point)
-    return torch.func.functional_call(
-        _Call(operator), {f"operator.{k}": v for k, v in copies.items()}, (point,)
-    )
-
-
-class _Call(nn.Module):
-    """`call_operator` as a module, which `functional_call` needs."""
-
-    def __init__(self, operator: nn.Module) -> None:
-        super().__init__()
-        self.operator = operator
-
-    def forward(self, x: Tensor) -> Tensor:
-        return call_operator(self.operator, x)
+    function = partial(torch.func.functional_call, operator, copies) if copies else None
+    return call_operator(operator, point, function=function)

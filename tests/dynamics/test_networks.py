@@ -11,6 +11,7 @@ from torch import nn
 
 import ensf_lr as da
 from tests.cycle.test_ranks import on_ranks
+from tests.simulated_device import DEVICE, simulated_device
 from tests.support import FILTERS, close, correlated, generator, kalman_update, ring
 
 LINE = da.Coordinates(range(6), period=6)
@@ -246,3 +247,21 @@ def test_a_type_spares_its_variables_at_every_time_level(tmp_path):
     close(older, newest)
     assert newest[:, model.grid.columns("zeta")].any()
     assert not newest[:, model.grid.columns("temp")].any()
+
+
+def test_a_masked_history_stays_on_its_device():
+    dataset = coast()[0]
+    model = da.from_torch(step=lambda x: x.mean(1), grid=da.Grid(dataset), history=2, batch=2)
+    members = model.grid.pack(dataset).repeat(1, 2).cumsum(1)
+    expected = model(members, 0, 2)
+    with simulated_device() as counts:
+        model, members = model.to(DEVICE), members.to(DEVICE)
+        counts.clear()
+        forecast = model(members, 0, 2)
+        assert not counts.waits
+        close(forecast.cpu(), expected)
+
+
+def test_a_numpy_function_takes_a_shape_and_a_history():
+    model = da.from_numpy(step=lambda x: x[0].T - x[1], shape=(2, 2), history=2)
+    close(model(torch.arange(8.0), 0, 1), [-4, -3, -5, -4, 0, 1, 2, 3])
