@@ -311,7 +311,8 @@ class Grid:
 
         Args:
             table: A DataFrame or the path of a file, as for `read_located`.
-            options: Those of `analyse` that concern the observations, such as `std` and `types`.
+            options: `std`, `operator`, `types`, `units`, `time`, `time_unit` and the others that
+                `docs/observations.md` and `ensf_lr.placement.place` describe.
 
         Returns:
             An iterable of each time's `(time, y, observe)`, for `Assimilation.step`. Its `table`
