@@ -107,7 +107,7 @@ class TiledUpdate:
         column, table = self.ensemble_bytes / self.dim, len(self.placed.rows)
         largest = max(math.prod(field.shape) for field in self.grid.fields.values())
         buffers = sum(buffer.nbytes for buffer in method.buffers())
-        always: float = _LIBRARIES + buffers + 8 * size + 16 * cells + 2000 * table
+        always: float = _LIBRARIES + buffers + 16 * cells + 2000 * table
         always += column * (4 * len(self.read) + 4 * table)
         if keeps_result:
             always += self.members * cells * 8
@@ -301,7 +301,7 @@ class TiledUpdate:
 
     def _columns(self, number: int) -> np.ndarray:
         is_state = number < len(self.tiles)
-        return self.tiles[number] if is_state else np.arange(self.grid.size, self.dim)
+        return self.tiles[number].columns() if is_state else np.arange(self.grid.size, self.dim)
 
     def _tile(self, key: str, number: int) -> np.ndarray:
         return self.spaces[key].tile(number) if number < len(self.tiles) else self._beyond(key)

@@ -7,13 +7,13 @@ are also how ranks exchange their parts.
 
 import math
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensf_lr.errors import InputError, option
-from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.offline.ranks import Ranks
 
@@ -21,20 +21,40 @@ _MIB = 2**20
 _SIZE = re.compile(r"([0-9]*\.?[0-9]+(?:e[0-9]+)?) *(?:([kmgt])(i?))?b?")
 # Larger tiles and blocks of members than these many values are no faster.
 _TILE, _BLOCK = 2**23, 2**22
-_LEAST_COLUMNS = 2**10
+_LEAST_TILE = 2**19  # With fewer values, the time goes on the tiles' overhead.
+
+
+class Region:
+    """Some columns of the state, as the stretches of neighbours that they consist of."""
+
+    def __init__(self, stretches: list[slice]) -> None:
+        self.stretches = stretches
+        self.ends = np.cumsum([part.stop - part.start for part in stretches], dtype=int)
+
+    def __len__(self) -> int:
+        return int(self.ends[-1])
+
+    def columns(self) -> np.ndarray:
+        return np.concatenate([np.arange(part.start, part.stop) for part in self.stretches])
+
+    def gather(self, state: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return np.concatenate([state[..., part] for part in self.stretches], -1, out=out)
+
+    def scatter(self, values: np.ndarray, state: np.ndarray) -> None:
+        for part, end in zip(self.stretches, self.ends.tolist(), strict=True):
+            state[part] = values[end - part.stop + part.start : end]
 
 
 class Workspace:
     """A `(members, state)` array that is read and written by members or by tiles.
 
     Args:
-        tiles: The columns of each tile.
         scratch: The start of its files' paths, or None to keep it in memory. A file holds one
             rank's members of one tile, so no two ranks ever write to a file at once.
     """
 
     def __init__(
-        self, members: int, tiles: list[np.ndarray], dtype: Any, scratch: Path | None, ranks: Ranks
+        self, members: int, tiles: list[Region], dtype: Any, scratch: Path | None, ranks: Ranks
     ) -> None:
         self.count, self.tiles, self.dtype, self.scratch = members, tiles, np.dtype(dtype), scratch
         self._shares = [ranks.share(members, rank) for rank in range(ranks.size)]
@@ -42,23 +62,23 @@ class Workspace:
 
     def put_members(self, rows: slice, values: np.ndarray) -> None:
         """Store some of this rank's members, which must come in their order."""
-        for number, columns in enumerate(self.tiles):
+        for number, region in enumerate(self.tiles):
             if self._held:
-                values.take(columns, 1, out=self._held[number][rows], mode="clip")
+                region.gather(values, out=self._held[number][rows])
                 continue
             path, offset = self._place(number, rows.start)
             with path.open("ab" if offset else "wb") as file:
-                file.write(values.take(columns, 1).data)
+                file.write(np.ascontiguousarray(region.gather(values)).data)
 
     def members(self, rows: slice) -> np.ndarray:
         values = np.empty((rows.stop - rows.start, sum(map(len, self.tiles))), self.dtype)
         for member, row in enumerate(values, rows.start):
-            for number, columns in enumerate(self.tiles):
+            for number, region in enumerate(self.tiles):
                 if self._held:
-                    row[columns] = self._held[number][member]
+                    region.scatter(self._held[number][member], row)
                 else:
                     path, offset = self._place(number, member)
-                    row[columns] = np.fromfile(path, self.dtype, len(columns), offset=offset)
+                    region.scatter(np.fromfile(path, self.dtype, len(region), offset=offset), row)
         return values
 
     def tile(self, number: int) -> np.ndarray:
@@ -89,21 +109,20 @@ class Workspace:
         return Path(f"{self.scratch}.{tile}.{first}"), offset
 
 
-def tiles_of(grid: Grid, count: int) -> list[np.ndarray]:
+def tiles_of(grid: Grid, count: int) -> list[Region]:
     """Cut the state into bands, each with all levels of all variables, which share one search."""
-    bands = np.concatenate([_bands(field, count) for field in grid.fields.values()])
-    order = np.argsort(bands, kind="stable")
-    return [tile for tile in np.split(order, np.bincount(bands).cumsum()[:-1]) if len(tile)]
-
-
-def _bands(field: Field, count: int) -> np.ndarray:
-    """Return the band of each of a field's components."""
-    horizontal = {"lat", "lon", "x", "y"}
-    across = {d for each in field.locators if horizontal & {*each.directions} for d in each.dims}
-    first = next((k for k, dim in enumerate(field.dims) if dim in across), 0)
-    cells = math.prod(field.shape[first:])
-    bands = (np.arange(cells) * count // cells).astype(np.min_scalar_type(count))
-    return field.packed(np.broadcast_to(bands.reshape(field.shape[first:]), field.shape))
+    bands: list[list[slice]] = [[] for _ in range(count)]
+    for name, field in grid.fields.items():
+        horizontal = {"lat", "lon", "x", "y"}
+        across = {d for each in field.locators if horizontal & {*each.directions} for d in each.dims}
+        first = next((k for k, dim in enumerate(field.dims) if dim in across), 0)
+        cells, layers = math.prod(field.shape[first:]), math.prod(field.shape[:first])
+        edges = cells * np.arange(layers)[:, None] + cells * np.arange(count + 1) // count
+        edges = edges if field.cells is None else field.cells.searchsorted(edges)
+        for layer in (edges + grid.columns(name).start).tolist():
+            for band, (start, stop) in zip(bands, pairwise(layer), strict=True):
+                band += [slice(start, stop)] * (start < stop)
+    return [Region(band) for band in bands if band]
 
 
 class Needs(NamedTuple):
@@ -144,7 +163,7 @@ def plan_within(
     Without a limit, it is most of the bytes that are `free` for each rank.
     """
     (members, cells), room = shape, 0.8 * free if limit is None else limit
-    working = max(needs.stage, needs.member, needs.column * min(cells, _LEAST_COLUMNS))
+    working = max(needs.stage, needs.member, needs.column * min(cells, _LEAST_TILE / members))
     least = needs.always + working + (0 if has_disk else needs.ensemble)
     if room < least:
         key, enough = option("max_memory"), f"{math.ceil(least / _MIB)}MiB"
@@ -156,7 +175,7 @@ def plan_within(
     fits = needs.always + needs.ensemble + min(best, working + needs.ensemble) <= room
     on_disk = has_disk and (ranks > 1 or not fits)
     room -= needs.always + (0 if on_disk else needs.ensemble)
-    columns = max(min(_TILE / members, room / needs.column), _LEAST_COLUMNS)
+    columns = max(min(_TILE / members, room / needs.column), _LEAST_TILE / members)
     at_once = max(1, int(min(_BLOCK / cells, room / needs.member)))
     return Plan(math.ceil(cells / columns / ranks) * ranks, at_once, on_disk)
 

@@ -92,14 +92,14 @@ def test_a_full_disk_leaves_no_output(tmp_path, monkeypatch, table):
 def test_a_workspace_transposes(tmp_path_factory, members, size, count, on_disk):
     grid = da.Grid(sea())
     tiles = tiles_of(grid, count)
-    assert sorted(np.concatenate(tiles)) == list(range(grid.size))
+    assert sorted(np.concatenate([tile.columns() for tile in tiles])) == list(range(grid.size))
     values, ranks = np.random.default_rng(0).normal(size=(members, grid.size)), Ranks()
     ranks.size = size
     scratch = tmp_path_factory.mktemp("scratch") / "x" if on_disk else None
     space = Workspace(members, tiles, float, scratch, ranks)
     for k in range(members):
         space.put_members(slice(k, k + 1), values[k : k + 1])
-    for number, columns in enumerate(tiles):
+    for number, columns in enumerate(tile.columns() for tile in tiles):
         np.testing.assert_array_equal(space.tile(number), values[:, columns])
         space.put_tile(number, -values[:, columns])
     np.testing.assert_array_equal(space.members(slice(0, members)), -values)
