@@ -38,6 +38,7 @@ from ensf_lr.offline.workspace import Plan, parse_size, plan_within
 from ensf_lr.placement import place
 from ensf_lr.placement.feedback import Feedback
 from ensf_lr.placement.status import Status
+from ensf_lr.plotting.planes import Plane, planes_of
 from ensf_lr.runtime import checks, memory, progress
 from ensf_lr.runtime.compiler import Mode, compilation, current_mode
 from ensf_lr.runtime.devices import SMALL_ENSEMBLE, resolve_device
@@ -215,7 +216,7 @@ class _Stages:
             self._say(prior.describe())
             with self._stage("reading the observations"):
                 update = self._set_up()
-            needs = update.needs(self.method, self.has_figure, keeps_result=not given.output)
+            needs = update.needs(self.method, keeps_result=not given.output)
             output = given.output and Path(given.output).expanduser().absolute()
             shared.append((output, memory.available(torch.device("cpu"))))
         # A folder that is named after the time differs between ranks, and so does what is free.
@@ -279,6 +280,9 @@ class _Stages:
         options = given.placement | {"members": (forecast.count, forecast.stored), "device": device}
         placed = place(prior.grid, given.observations, **options)
         update = TiledUpdate(prior, placed, given.weight, like, self.ranks)
+        if self.has_figure:
+            self.planes = planes_of(prior.grid, placed.nearest[placed.compared])
+            update.shown = np.concatenate([plane.components for plane in self.planes], axis=None)
         self.method = self._filter(update)
         self.shard = WHOLE if has_two_steps(self.method) else self.ranks.of_members(forecast.count)
         if (observe := update.measurement.observe) is not None:
@@ -350,8 +354,8 @@ class _Stages:
             self.method = self._filter(update)
         update.placed.check_reach(self.localization)
         if problem is None or has_two_steps(self.method):
-            return update.by_tiles(self.method, problem, self.has_figure)
-        return update.as_a_whole(self.method, problem, self.shard, given.seed, self.has_figure)
+            return update.by_tiles(self.method, problem)
+        return update.as_a_whole(self.method, problem, self.shard, given.seed)
 
     def _chosen_width(self, update: TiledUpdate, problem: Problem | None) -> float | None:
         if problem is None or self.localization is None:
@@ -371,15 +375,17 @@ class _Stages:
         if len(self.analyses.outputs) == 1:  # A file takes one writer.
             own = slice(0, update.members * (ranks.rank == 0))
         del self.method, self.localization  # What they have kept of step 1 is large.
+        update.release()
         with ranks.together() as clipped:
             values = update.spaces.pop(FORECAST).members
             update.spaces.clear()
             clipped.append(self.analyses.write(update.grid, own, plan.at_once, values))
             del values
+            update.release()
             if folder is not None and ranks.rank == ranks.size - 1:
                 write_feedback(folder.stage, feedback)
-            if folder is not None and update.moments is not None and not ranks.rank:
-                _draw(folder.stage / MAPS, update, feedback)
+            if folder is not None and self.has_figure and not ranks.rank:
+                _draw(folder.stage / MAPS, self.planes, update, feedback)
         total = sum(clipped, Counter[str]())
         for name, count in total.items():
             warnings.warn(
@@ -404,16 +410,15 @@ class _Stages:
             yield
 
 
-def _draw(path: Path, update: TiledUpdate, feedback: Feedback) -> None:
+def _draw(path: Path, planes: list[Plane], update: TiledUpdate, feedback: Feedback) -> None:
     from ensf_lr.plotting.maps import Observed, draw_maps  # matplotlib is slow to import.
 
-    assert update.moments is not None
     placed = update.placed
     values = np.where(placed.is_direct, placed.values, np.nan)
     each = placed.nearest, placed.positions, values, feedback.moments[0], feedback.status
     seen = Observed(*(part[placed.compared] for part in each))
     try:
-        draw_maps(path, update.grid, update.moments.members(slice(0, 4)), seen)
+        draw_maps(path, planes, update.moments, seen)
     except OSError:
         raise
     except Exception as error:  # No figure is worth the analysis that it shows.

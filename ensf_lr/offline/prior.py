@@ -81,6 +81,16 @@ class Prior:
         """The number of states in all sets, and of cells in each."""
         return sum(source.count for source in self.sets.values()), self.cells
 
+    @property
+    def nbytes(self) -> int:
+        """About how much the grid holds: its masks, and levels that differ between columns."""
+        fields = self.grid.fields.values()
+        arrays = [
+            x for f in fields for x in (f.cells, *(each.values for each in f.levels.values()))
+        ]
+        arrays += [*self._missing.values(), *(x for f in fields for x in f.along.values())]
+        return sum({id(x): x.nbytes for x in arrays if x is not None}.values()) + 4 * self.cells
+
     def describe(self) -> str:
         """Say what was understood: the members, each variable, and what is left alone."""
         lines = [f"{option(key)}: {source.describe()}" for key, source in self.sets.items()]

@@ -1,12 +1,14 @@
 """One analysis of a workspace: step 1 on the columns that are read, then step 2 tile by tile."""
 
+import gc
 import math
 import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
+from operator import iadd
 from pathlib import Path
 from typing import Any, cast
 
@@ -21,11 +23,13 @@ from ensf_lr.filters.base import (
     Filter,
     Problem,
     Tile,
+    Wrapper,
     has_two_steps,
     prepare_filter,
     read_columns,
     run_filter,
 )
+from ensf_lr.geometry.stack import places_among
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.offline.prior import FORECAST, STATIC, Prior
 from ensf_lr.offline.ranks import Ranks
@@ -36,7 +40,7 @@ from ensf_lr.runtime import checks, memory, progress
 from ensf_lr.runtime.randomness import stream
 from ensf_lr.runtime.shard import WHOLE, Shard
 
-_LIBRARIES, _TILE_COPIES = 2**25, 5
+_LIBRARIES, _TILE_COPIES = 2**25, 4
 
 
 class HeldColumns:
@@ -67,7 +71,9 @@ class TiledUpdate:
         samples: What the wrappers take in place of the static members and the additive errors.
         spaces: The workspace of each of the prior's sets. The forecast's ends with the analysis,
             and with NaN where that is the same.
-        moments: If asked for, the mean and spread of the prior and then of the analysis.
+        shown: The columns that a figure will show, if the caller sets them.
+        moments: In those, the mean and spread of the prior and then of the analysis.
+        release: Gives freed memory back to the system, if the limit calls for that.
     """
 
     def __init__(
@@ -91,62 +97,61 @@ class TiledUpdate:
             k: HeldColumns(s.count, self.dim) for k, s in prior.sets.items() if k != FORECAST
         }
         self.spaces: dict[str, Workspace] = {}
-        self.moments: Workspace | None = None
+        self.shown = np.zeros(0, int)
 
     @property
     def ensemble_bytes(self) -> int:
         """The size of the workspaces."""
         return sum(s.count for s in self.prior.sets.values()) * self.dim * self.dtype.itemsize
 
-    def needs(self, method: nn.Module, figure: bool, keeps_result: bool) -> Needs:
+    def needs(self, method: nn.Module, keeps_result: bool) -> Needs:
         """Estimate the host's memory, and raise if the device's is too small.
 
         The coefficients are bytes or copies, measured by `experiments.benchmarks.analyse`.
         """
         size, cells, item = self.grid.size, self.prior.cells, self.dtype.itemsize
-        column, table = self.ensemble_bytes / self.dim, len(self.placed.rows)
-        largest = max(math.prod(field.shape) for field in self.grid.fields.values())
-        buffers = sum(buffer.nbytes for buffer in method.buffers())
-        always: float = _LIBRARIES + buffers + 16 * cells + 2000 * table
-        always += column * (4 * len(self.read) + 4 * table)
-        if keeps_result:
-            always += self.members * cells * 8
-        stage, peak = 24.0 * cells, getattr(method, "peak_ensembles", Filter.peak_ensembles)
-        on_device = _TILE_COPIES * column * (len(self.read) + min(size, 2**18))
+        column, rows = self.ensemble_bytes / self.dim, len(self.placed.rows)
+        read, shown = column * len(self.read), len(self.shown)
+        always = _LIBRARIES + self.prior.nbytes + 1000 * rows + read + 80 * shown
+        always += sum(buffer.nbytes for buffer in method.buffers())
+        always += self.members * cells * 8 * keeps_result
+        records = _LIBRARIES + 12 * size + 2 * read + (1500 + 3 * column) * rows
+        copies = _TILE_COPIES + 2 * sum(isinstance(part, Wrapper) for part in method.modules())
+        on_device = copies * column * (len(self.read) + min(size, 2**18))
+        stage = records + read
         if not has_two_steps(method):
+            peak = getattr(method, "peak_ensembles", Filter.peak_ensembles)
             on_device = peak * self.ensemble_bytes / self.ranks.size
-            stage = on_device if self.like.is_cpu else 3 * on_device / peak
+            stage += on_device if self.like.is_cpu else 3 * on_device / peak
         if not self.like.is_cpu:
             remedy = "use more ranks, fewer members, or a filter that works by tiles"
             memory.require(on_device, self.like.device, "the analysis", remedy)
-        if figure:
-            stage = max(stage, _LIBRARIES + 4 * item * size + 40 * largest)
-        member = 2 * item * size + (3 * item + 24) * largest
-        ensemble = self.ensemble_bytes + 4 * item * size * figure
-        return Needs(always, stage, member, _TILE_COPIES * column + 200, ensemble)
+        stage = max(stage, 4 * _LIBRARIES + 300 * shown if shown else 0)
+        largest = max(math.prod(field.shape) for field in self.grid.fields.values())
+        member = 2 * item * size + (3 * item + 12) * largest
+        return Needs(always, stage, member, records, copies * column + 100, self.ensemble_bytes)
 
     def load(self, plan: Plan, scratch: Path | None) -> None:
         """Read this rank's members into the workspaces, and keep the columns that are read."""
         self.tiles, self._scratch = tiles_of(self.grid, plan.tiles), scratch
+        self.release = _release if plan.is_tight else lambda: None
         in_state, own = self.read[self.read < self.grid.size], {}
+        beyond = self.read[len(in_state) :] - self.grid.size
+        self.release()
         with self.ranks.together() as every:
             for key, source in self.prior.sets.items():
                 space = self.spaces[key] = self._workspace(key, source.count)
                 share = self.ranks.share(source.count)
-                own[key] = np.empty((share.stop - share.start, len(in_state)), self.dtype)
+                own[key] = np.empty((share.stop - share.start, len(self.read)), self.dtype)
+                own[key][:, len(in_state) :] = self._beyond(key)[share, beyond]
                 for rows, block in self.prior.blocks(key, share, plan.at_once, self.dtype):
                     space.put_members(rows, block)
-                    own[key][rows.start - share.start :][: len(block)] = block.take(in_state, 1)
+                    first = rows.start - share.start
+                    own[key][first : first + len(block), : len(in_state)] = block.take(in_state, 1)
             every.append((own, self.prior.gaps, self.prior.least))
         for _, gaps, least in every:
             self.prior.learn(gaps, least)
-        beyond = self.read[len(in_state) :] - self.grid.size
-        self._seen = {
-            key: np.hstack(
-                [np.vstack([part[0][key] for part in every]), self._beyond(key)[:, beyond]]
-            )
-            for key in own
-        }
+        self._seen = {key: np.vstack([part[key] for part, _, _ in every]) for key in own}
 
     def problem(self, seed: int, reject_beyond: float | None) -> Problem | None:
         """Compare the prior with the observations. Return step 1's problem, if any is left."""
@@ -193,7 +198,7 @@ class TiledUpdate:
         ]
         return torch.cat(scaled) + forecast.mean(0)
 
-    def by_tiles(self, method: nn.Module, problem: Problem | None, figure: bool) -> Feedback:
+    def by_tiles(self, method: nn.Module, problem: Problem | None) -> Feedback:
         """Do step 1 of a filter that has two, and then step 2 on each of this rank's tiles."""
 
         def analyses() -> Callable[[int, Tensor], Tensor]:
@@ -206,11 +211,9 @@ class TiledUpdate:
             update = prepare_filter(method, problem._replace(wanted=wanted))
             return lambda number, values: update(Tile(values, self._columns(number)))
 
-        return self._apply(analyses, figure)
+        return self._apply(analyses)
 
-    def as_a_whole(
-        self, method: nn.Module, problem: Problem, shard: Shard, seed: int, figure: bool
-    ) -> Feedback:
+    def as_a_whole(self, method: nn.Module, problem: Problem, shard: Shard, seed: int) -> Feedback:
         """Run any other filter, on this rank's members."""
         own, size = self.ranks.share(self.members), self.grid.size
 
@@ -240,47 +243,56 @@ class TiledUpdate:
             is_state = number < len(self.tiles)
             return torch.from_numpy(space.tile(number) if is_state else np.vstack(beyond))
 
-        return self._apply(lambda: tile, figure)
+        return self._apply(lambda: tile)
 
-    def _apply(
-        self, prepare: Callable[[], Callable[[int, Tensor], Tensor]], figure: bool
-    ) -> Feedback:
+    def _apply(self, prepare: Callable[[], Callable[[int, Tensor], Tensor]]) -> Feedback:
         """Replace this rank's tiles by their analyses. Return what became of each observation.
 
         Args:
             prepare: Returns the function from a tile's number and values to its analysis.
         """
-        after_read = np.zeros((self.members, len(self.read)), self.dtype)
+        self.release()
+        seen_after = np.zeros((self.members, len(self.read)), self.dtype)
+        moments = np.zeros((4, len(self.shown)), self.dtype)
         negative = Counter({name: 0 for name, least in self.prior.least.items() if least >= 0})
-        self.moments = self._workspace("moments", 4) if figure else None
         with self.ranks.together() as every, _each_warning_once():
             analyse = prepare()
             for number in progress.counted(self._own_tiles()):
-                columns, is_state = self._columns(number), number < len(self.tiles)
+                self.release()
+                columns = self._columns(number)
                 before = self._hold(columns, partial(self._tile, number=number))
                 if not checks.all_finite(after := analyse(number, before)):
                     raise DivergenceError("the analysis is not finite, so nothing was written")
-                if is_state and self.moments is not None:
-                    self.moments.put_tile(number, np.vstack([_moments(before), _moments(after)]))
                 old, new = before.cpu().numpy(), after.cpu().numpy()
-                places = columns.searchsorted(self.read).clip(max=len(columns) - 1)
-                is_here = columns[places] == self.read
-                after_read[:, is_here] = new.take(places[is_here], 1)
+                places, is_here = places_among(columns, self.read)
+                seen_after[:, is_here] = new.take(places[is_here], 1)
+                places, is_here = places_among(columns, self.shown)
+                if is_here.any():
+                    both = (torch.from_numpy(x.take(places[is_here], 1)) for x in (old, new))
+                    moments[:, is_here] = np.vstack([*map(_moments, both)])
                 for name in negative:
                     own = self.grid.columns(name)
-                    part = new[:, slice(*columns.searchsorted([own.start, own.stop]))]
-                    negative[name] += int(np.count_nonzero(part < 0))
-                if is_state:  # What has not changed is not stored again, and so is not rounded.
+                    part = slice(*columns.searchsorted([own.start, own.stop]))
+                    negative[name] += int(np.count_nonzero(new[:, part] < 0))
+                if number < len(self.tiles):
+                    # What has not changed is not stored again, and so is not rounded.
                     np.putmask(new, new == old, np.nan)
                     self.spaces[FORECAST].put_tile(number, new)
                 del before, after, old, new  # The next tile needs the room.
-            every.append((after_read, negative))
-        _warn_of_negatives(sum((counts for _, counts in every), Counter[str]()))
+            every.append((seen_after, moments, negative))
+        del analyse
+        self.release()
+        seen_after, self.moments, negative = (
+            reduce(iadd, each) for each in zip(*every, strict=True)
+        )
+        _warn_of_negatives(+negative)
         if self._problem is None:
             return self.placed.feedback()
-        posterior = torch.from_numpy(sum(part for part, _ in every)).to(self.like.device)
-        moments = np.vstack([self._before, self._predicted(self._problem, posterior)])
-        return self.placed.feedback(self.measurement.row, moments, self._rejected)
+        posterior = self._predicted(
+            self._problem, torch.from_numpy(seen_after).to(self.like.device)
+        )
+        found = np.vstack([self._before, posterior])
+        return self.placed.feedback(self.measurement.row, found, self._rejected)
 
     def _predicted(self, problem: Problem, values: Tensor) -> np.ndarray:
         """Return the mean and spread of H, and NaN where it is undefined."""
@@ -315,6 +327,11 @@ class TiledUpdate:
         return Workspace(
             rows, self.tiles, self.dtype, self._scratch and self._scratch / name, self.ranks
         )
+
+
+def _release() -> None:
+    gc.collect()
+    memory.release()
 
 
 @contextmanager

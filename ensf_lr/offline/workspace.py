@@ -114,7 +114,9 @@ def tiles_of(grid: Grid, count: int) -> list[Region]:
     bands: list[list[slice]] = [[] for _ in range(count)]
     for name, field in grid.fields.items():
         horizontal = {"lat", "lon", "x", "y"}
-        across = {d for each in field.locators if horizontal & {*each.directions} for d in each.dims}
+        across = {
+            d for each in field.locators if horizontal & {*each.directions} for d in each.dims
+        }
         first = next((k for k, dim in enumerate(field.dims) if dim in across), 0)
         cells, layers = math.prod(field.shape[first:]), math.prod(field.shape[:first])
         edges = cells * np.arange(layers)[:, None] + cells * np.arange(count + 1) // count
@@ -131,23 +133,29 @@ class Needs(NamedTuple):
     Attributes:
         always: From start to end.
         stage: At the peak of the largest stage that cannot be cut up.
-        member, column: For each member that is read or written at once, and each column of a tile.
+        member: For each member that is read or written at once.
+        records, column: While the tiles are analysed, and for each column of one.
         ensemble: For a workspace in memory.
     """
 
     always: float
     stage: float
     member: float
+    records: float
     column: float
     ensemble: float
 
 
 class Plan(NamedTuple):
-    """How many tiles there are, how many members are read at once, and where they are kept."""
+    """How many tiles there are, how many members are read at once, and where they are kept.
+
+    If it `is_tight`, freed memory must go back to the system, though that costs time.
+    """
 
     tiles: int
     at_once: int
     on_disk: bool
+    is_tight: bool
 
 
 def plan_within(
@@ -163,7 +171,8 @@ def plan_within(
     Without a limit, it is most of the bytes that are `free` for each rank.
     """
     (members, cells), room = shape, 0.8 * free if limit is None else limit
-    working = max(needs.stage, needs.member, needs.column * min(cells, _LEAST_TILE / members))
+    tile = needs.records + needs.column * min(cells, _LEAST_TILE / members)
+    working = max(needs.stage, needs.member, tile)
     least = needs.always + working + (0 if has_disk else needs.ensemble)
     if room < least:
         key, enough = option("max_memory"), f"{math.ceil(least / _MIB)}MiB"
@@ -171,13 +180,14 @@ def plan_within(
         output = option("hydra.run.dir")
         advice = "" if has_disk else f"; with {output}, the ensemble need not fit in memory"
         raise InputError(f"{cause}: this analysis needs at least {enough}{advice}")
-    best = max(working, needs.column * _TILE / members, needs.member * _BLOCK / cells)
-    fits = needs.always + needs.ensemble + min(best, working + needs.ensemble) <= room
-    on_disk = has_disk and (ranks > 1 or not fits)
+    on_disk = has_disk and (ranks > 1 or room < least + 1.25 * needs.ensemble)
     room -= needs.always + (0 if on_disk else needs.ensemble)
-    columns = max(min(_TILE / members, room / needs.column), _LEAST_TILE / members)
+    columns = max(
+        min(_TILE / members, (room - needs.records) / needs.column), _LEAST_TILE / members
+    )
     at_once = max(1, int(min(_BLOCK / cells, room / needs.member)))
-    return Plan(math.ceil(cells / columns / ranks) * ranks, at_once, on_disk)
+    is_tight = room < 3 * (working + needs.column * min(cells, columns))
+    return Plan(math.ceil(cells / columns / ranks) * ranks, at_once, on_disk, is_tight)
 
 
 def parse_size(given: Any) -> float | None:

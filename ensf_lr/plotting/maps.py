@@ -8,12 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ensf_lr.geometry.grid import Grid
 from ensf_lr.placement.status import Status
 from ensf_lr.plotting import style
-from ensf_lr.plotting.planes import Plane, plane_of
+from ensf_lr.plotting.planes import Plane
 
-_MOST_VARIABLES = 4
 _MOST_OUTLINED = 1500  # With more observations, outlines would hide the field.
 _MARKERS = {Status.USED: "o", Status.WITHHELD: "^", Status.REJECTED: "X"}
 _WIDTH, _ABOVE, _BETWEEN, _BELOW = 4.3, 0.55, 0.4, 0.6  # inches: of a panel, and around the rows
@@ -39,29 +37,29 @@ class Observed(NamedTuple):
         return Observed(*(part[rows] for part in self))
 
 
-def draw_maps(path: Path, grid: Grid, moments: np.ndarray, observed: Observed) -> None:
-    """Draw the most observed variables, each at its most observed level.
+def draw_maps(path: Path, planes: list[Plane], moments: np.ndarray, observed: Observed) -> None:
+    """Draw four panels for each plane.
 
     Args:
-        moments: `(4, state)`: the mean and spread of the prior, and then of the analysis.
+        moments: `(4, cells)`: the mean and spread of the prior, and then of the analysis, in the
+            cells of one plane after the other.
     """
-    planes = [plane_of(grid, name, observed.component) for name in grid.variables]
-    planes = [plane for plane in planes if plane.components.size > 1] or planes
-    planes.sort(key=lambda p: (-len(observed.among(p.components).value), -p.components.size))
-    planes = planes[:_MOST_VARIABLES]
+    parted = np.split(
+        moments, np.cumsum([plane.components.size for plane in planes[:-1]], dtype=int), 1
+    )
     heights = [2 * _WIDTH * plane.shape + _ABOVE + _BETWEEN + _BELOW for plane in planes]
     with style.house_style():
         # A layout engine would take longer than a small analysis.
         figure = Figure(figsize=(2 * _WIDTH + 2.4, sum(heights)))
         figure.set_layout_engine("none")
         parts = figure.subfigures(len(planes), squeeze=False, height_ratios=heights)[:, 0]
-        for part, plane, height in zip(parts, planes, heights, strict=True):
+        for part, plane, own, height in zip(parts, planes, parted, heights, strict=True):
             part.suptitle(style.plain(plane.title), y=1 - 0.1 / height, fontweight="bold")
             margins = {"left": 0.07, "right": 0.92, "wspace": 0.2, "top": 1 - _ABOVE / height}
             margins |= {"bottom": _BELOW / height, "hspace": _BETWEEN / (_WIDTH * plane.shape)}
             is_map = plane.y is not None
             panels = part.subplots(2, 2, sharex=True, sharey=is_map, gridspec_kw=margins).ravel()
-            _draw_variable(panels, plane, moments, observed.among(plane.components))
+            _draw_variable(panels, plane, own, observed.among(plane.components))
         marks = [
             Line2D([], [], ls="", marker=marker, mfc="w", mec="k", label=status.label)
             for status, marker in _MARKERS.items()
@@ -74,7 +72,7 @@ def draw_maps(path: Path, grid: Grid, moments: np.ndarray, observed: Observed) -
 
 def _draw_variable(panels: Any, plane: Plane, moments: np.ndarray, seen: Observed) -> None:
     prior, _, analysis, spread = np.where(
-        plane.components >= 0, moments[:, plane.components], np.nan
+        plane.components >= 0, moments.reshape(4, *plane.components.shape), np.nan
     )
     shared = style.colour_scale(np.stack([prior, analysis]))
     contents = (

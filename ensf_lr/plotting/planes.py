@@ -10,6 +10,7 @@ from ensf_lr.geometry import charts
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.grid import Grid
 
+_MOST_VARIABLES = 4
 _LABELS = {"lat": "latitude (°N)", "lon": "longitude (°E)"}
 Chart = Callable[[dict[str, np.ndarray]], list[np.ndarray]]
 
@@ -38,21 +39,35 @@ class Plane:
     shape: float = 0.4
 
 
+def planes_of(grid: Grid, observed: np.ndarray) -> list[Plane]:
+    """Return slices of the variables that have the most `observed` components."""
+    planes = [plane_of(grid, name, observed) for name in grid.variables]
+    planes = [plane for plane in planes if plane.components.size > 1] or planes
+    planes.sort(key=lambda p: (-np.isin(observed, p.components).sum(), -p.components.size))
+    return planes[:_MOST_VARIABLES]
+
+
 def plane_of(grid: Grid, name: str, observed: np.ndarray) -> Plane:
-    """Slice a variable where most of the `observed` components are."""
+    """Slice a variable where most of the `observed` components are. It makes no array of all."""
     field, columns = grid.fields[name], grid.columns(name)
     shown = _directions(field, grid)
-    components = np.nan_to_num(
-        field.unpacked(np.arange(columns.start, columns.stop), float), nan=-1
-    )
     kept = {dim for each in field.locators if {*each.directions} & {*shown} for dim in each.dims}
     along = tuple(k for k, dim in enumerate(field.dims) if dim in kept and field.shape[k] > 1)
-    # Without observations, the level with the most open cells.
-    merit = np.isin(components, observed).sum(along) + (components >= 0).mean(along) / 2
+    own = observed[(observed >= columns.start) & (observed < columns.stop)].astype(int)
+    own -= columns.start
+    marks = np.zeros(field.shape, dtype=bool)
+    marks.flat[own if field.cells is None else field.cells[own]] = True
+    merit = marks.sum(along, dtype=float)
+    if field.cells is not None:  # Without observations, the level with the most open cells.
+        marks.flat[field.cells] = True
+        merit += marks.mean(along) / 2
     level = iter(np.unravel_index(np.argmax(merit), np.shape(merit)))
     cut = tuple(slice(None) if k in along else next(level) for k in range(len(field.dims)))
     nodes = {key: np.atleast_1d(values[cut]) for key, values in field.nodes().items()}
-    components = np.atleast_1d(components[cut]).astype(np.int64)
+    indices = (np.broadcast_to(x, field.shape)[cut] for x in np.indices(field.shape, sparse=True))
+    flat = np.ravel_multi_index(tuple(indices), field.shape) if field.shape else 0
+    packed, is_open = field.columns_of(np.atleast_1d(flat))
+    components = np.where(is_open, columns.start + packed, -1)
 
     where = [f"{key} {x.flat[0]:g}" for key, x in nodes.items() if key not in shown]
     title = ", ".join(

@@ -74,7 +74,13 @@ def require(size: float, device: torch.device, what: str, remedy: str) -> None:
 
 def make_room_for(like: torch.Tensor) -> None:
     """Give freed temporaries back to the system, if a tensor of this size cannot reuse them."""
-    if _trim is not None and like.is_cpu and like.nbytes >= _OWN_MAPPING:
+    if like.is_cpu and like.nbytes >= _OWN_MAPPING:
+        release()
+
+
+def release() -> None:
+    """Give freed memory back to the system. glibc would keep it, and it would count as ours."""
+    if _trim is not None:
         _trim(ctypes.c_size_t(0))
 
 

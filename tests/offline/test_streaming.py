@@ -42,7 +42,7 @@ def test_tiles_and_scratch_files_do_not_change_the_analysis(tmp_path, monkeypatc
     plans = []
 
     def plan(*arguments):
-        plans.append(workspace.Plan(tiles=7, at_once=3, on_disk=True))
+        plans.append(workspace.Plan(tiles=7, at_once=3, on_disk=True, is_tight=False))
         return plans[-1]
 
     monkeypatch.setattr("ensf_lr.offline.analysis.plan_within", plan)
