@@ -15,7 +15,6 @@ from ensf_lr.errors import OperatorError
 from ensf_lr.runtime.shard import WHOLE, leave_group
 from tests.support import Apply, close, correlated, generator, ring
 
-TABLE_ERROR = 1e-4
 MEMBERS, DIM, RANKS = 11, 61, (2, 3, 4)
 
 
@@ -115,7 +114,7 @@ def ranks(request, folder):
 
 def test_the_analysis_is_that_of_one_process(ranks):
     for name, expected in analyses(WHOLE).items():
-        close(torch.cat([rank["analyses"][name] for rank in ranks]), expected, TABLE_ERROR)
+        close(torch.cat([rank["analyses"][name] for rank in ranks]), expected, 1e-9)
 
 
 def test_the_collectives_are_few_with_any_number_of_observations(ranks):

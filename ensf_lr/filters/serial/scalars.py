@@ -81,6 +81,7 @@ class Scalar:
         u: The values with mean 0 and variance 1, or all 0 where not `active`.
         active: `(batch, 1)`: whether the observation is present and the scalar has spread.
         profile: In place of h, its mean and spread at each u.
+        log_envelope: The prior for which a Gaussian prior's table is refined.
     """
 
     def __init__(
@@ -101,6 +102,7 @@ class Scalar:
         self.observed, self.h, self.bounds = observed, h, bounds
         self.profile: Profile | None = None
         self.kalman = affine and observed.period is None and isinstance(observed.noise, Gaussian)
+        self.log_envelope = GaussianPrior().log_density
         self._table: Table | None = None
 
     def likelihood(self, u: Tensor, power: int = 1, within_bounds: bool = False) -> Samples:
@@ -157,7 +159,8 @@ class Scalar:
             draws = self.u if levels is None else torch.special.ndtri(_inside(levels))
             return variance * slope * misfit + variance.sqrt() * draws
         if table is None or not gaussian:  # The guard's grid is for Gaussians.
-            table = tabulate(prior.log_density, self.likelihood, self.u)
+            envelope = self.log_envelope if gaussian else prior.log_density
+            table = tabulate(envelope, self.likelihood, self.u)
         return _quantiles(table, prior, prior.cdf(self.u) if levels is None else levels)
 
     def _linear_residual(self) -> tuple[Tensor, Tensor]:
@@ -207,17 +210,18 @@ class ScalarUpdate:
         """Assimilate one batch. Each observation is active in at most one of its scalars."""
         rows, observed = state.read(batch.reads), self._observed(batch)
         scalars = self._scalars(batch, rows, observed)
-        if (factors := self._widening(batch, rows, scalars)) is not None:
-            state.widen(factors, reduce(torch.add, [scalar.u for scalar in scalars]))
-            scalars = self._scalars(batch, state.read(batch.reads), observed)
+        if self.cap is not None:
+            scalars = self._guarded(batch, state, rows, self.cap[batch.reads], scalars)
         levels = None if self._levels is None else self._levels[batch.observations]
         increments = [
             torch.where(scalar.active, scalar.moved(self._prior(scalar), levels) - scalar.u, 0.0)
             for scalar in scalars
         ]
-        u = reduce(torch.add, [scalar.u for scalar in scalars])
-        state.regress(u, reduce(torch.add, increments))
-        self._update_rest(batch, state, scalars[0], increments[0])
+        u, total = reduce(torch.add, [s.u for s in scalars]), reduce(torch.add, increments)
+        if scalars[0].profile is not None and isinstance(observed.noise, Gaussian):
+            self._regress_with_rest(batch, state, scalars[0], u, total)
+        else:
+            state.regress(u, total)
 
     def innovations(self, batch: Batch, state: State) -> tuple[Tensor, Tensor]:
         """Return y less the members' mean of H, and its expected variance, each `(batch,)`."""
@@ -285,40 +289,57 @@ class ScalarUpdate:
         """Steps 1 and 2 of direction.py."""
         u = leading_scalar(inputs - inputs.mean(2, keepdim=True), jacobian)
         scalar = Scalar(u, observed, self.problem.ensemble.dtype, affine=False)
-        profile = scalar.profile = Profile(partial(self._h, batch), inputs, scalar.u)
+        profile = scalar.profile = Profile(partial(self._h, batch), inputs, jacobian, scalar.u)
         if not isinstance(observed.noise, Gaussian):  # Its law holds only while τ is small.
             gain = _gain(profile.interpolated(scalar.u)[1], observed).mean(1, keepdim=True)
             scalar.active = scalar.active & (gain < _SMALL_GAIN)
             scalar.u = scalar.u * scalar.active
         return scalar
 
-    def _update_rest(self, batch: Batch, state: State, scalar: Scalar, increments: Tensor) -> None:
-        """Step 3 of direction.py."""
-        observed = scalar.observed
-        if scalar.profile is None or not isinstance(observed.noise, Gaussian):
-            return
-        u = scalar.u + increments
+    def _regress_with_rest(
+        self, batch: Batch, state: State, scalar: Scalar, prior: Tensor, increments: Tensor
+    ) -> None:
+        """Regress on the batch's scalars, and take steps 3 and 4 of direction.py for `scalar`."""
+        assert scalar.profile is not None
+        u, observed = (prior + increments) * scalar.active, scalar.observed
         gain = _gain(scalar.profile.interpolated(u)[1], observed)
         needed = scalar.active & (gain.amax(1, keepdim=True) >= _NEGLIGIBLE_GAIN)
-        if needed.any():
-            mu, _ = scalar.profile(u)
-            rest = self._h(batch, batch.interpolate(state.read(batch.reads))) - mu
-            state.regress(*update_of_rest(u, rest, observed.y - mu, gain * needed))
+        if not needed.any():
+            state.regress(prior, increments)
+            return
+        mu, tau = scalar.profile(u)
+        if (stretch := scalar.profile.stretch(u, mu, tau * needed)) is None:
+            state.regress(prior, increments)
+        else:
+            z, stretches, shift = stretch
+            state.regress(prior, increments + shift)
+            state.regress(z, stretches)
+        rest = self._h(batch, batch.interpolate(state.read(batch.reads))) - mu
+        state.regress(*update_of_rest(u, rest, observed.y - mu, gain * needed))
 
-    def _widening(self, batch: Batch, rows: Tensor, scalars: list[Scalar]) -> Tensor | None:
-        if self.cap is None:
-            return None
-        caps = self.cap[batch.reads]
+    def _guarded(
+        self, batch: Batch, state: State, rows: Tensor, caps: Tensor, scalars: list[Scalar]
+    ) -> list[Scalar]:
+        """Widen the state where the guard says so, and return the scalars as they are then."""
         if batch.several or batch.shares is not None:
             spread = rows.std(2)
             headroom = torch.where(spread > 0, caps / spread, 1.0).amax(1, keepdim=True).double()
         else:
             headroom = caps / scalars[0].std
-        guards = [Guard(headroom.where(scalar.active, 1.0), self.penalty) for scalar in scalars]
         # The guard judges by the whole likelihood, of which a round uses only a part.
-        choices = map(partial(Scalar.widening, power=self.problem.rounds), scalars, guards)
-        factors = [choice for choice in choices if choice is not None]
-        return reduce(torch.mul, factors) if factors else None
+        rounds = self.problem.rounds
+        guards = [Guard(headroom.where(s.active, 1.0), self.penalty) for s in scalars]
+        choices = [s.widening(guard, rounds) for s, guard in zip(scalars, guards, strict=True)]
+        if not (chosen := [choice for choice in choices if choice is not None]):
+            return scalars
+        factors = reduce(torch.mul, chosen)
+        state.widen(factors, reduce(torch.add, [s.u for s in scalars]))
+        scalars = self._scalars(batch, state.read(batch.reads), self._observed(batch))
+        if rounds == 1:  # A row that was not widened keeps its grid, whatever its batch did.
+            for s in scalars:
+                unwidened = headroom.where(s.active & (factors == 1), 1.0)
+                s.log_envelope = Guard(unwidened, self.penalty).log_envelope
+        return scalars
 
     def _prior(self, scalar: Scalar) -> GaussianPrior | KernelPrior:
         return KernelPrior(scalar.u, self.bandwidth) if self.prior == "kernel" else GaussianPrior()

@@ -19,7 +19,6 @@ from tests.support import Apply, close, correlated, generator, ring
 
 pytestmark = pytest.mark.filterwarnings("error::ensf_lr.CompilationWarning")
 
-TABLE_ERROR = 1e-6
 PLACES, LEVELS = 24, 3
 DIM = PLACES * LEVELS
 # Three levels over a ring of hills.
@@ -178,7 +177,7 @@ def test_the_analysis_does_not_depend_on_the_tiles(name, options, half_width, bo
     for columns in np.arange(4), np.sort(scattered[:30]), np.sort(scattered[30:]):
         problem = problem_of(ensemble, y, observe).read_part()._replace(wanted=columns)
         analysis = method.prepare(problem)(Tile(ensemble[:, columns], columns))
-        close(analysis, expected[:, columns], TABLE_ERROR if name == "arctan" else 1e-9)
+        close(analysis, expected[:, columns], 1e-9)
 
 
 def on_a_gpu(method, ensemble, y, observe):
