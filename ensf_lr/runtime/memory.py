@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 import torch
 
@@ -20,6 +21,7 @@ _CPU_PIECE, _ACCELERATOR_PIECE = 2**19, 2**24
 
 # glibc maps a block of this many bytes afresh, however much freed memory it holds.
 _OWN_MAPPING = 2**25
+_HUGE_PAGES = 2**22
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
@@ -82,6 +84,13 @@ def release() -> None:
     """Give freed memory back to the system. glibc would keep it, and it would count as ours."""
     if _trim is not None:
         _trim(ctypes.c_size_t(0))
+
+
+def empty_like(like: torch.Tensor) -> torch.Tensor:
+    """`torch.empty_like`, but a large one gets NumPy's huge pages, which are quicker to fill."""
+    if like.is_cpu and like.nbytes >= _HUGE_PAGES:
+        return torch.from_numpy(np.empty(like.nbytes, np.uint8)).view(like.dtype).view(like.shape)
+    return torch.empty_like(like)
 
 
 def piece_size(elements_each: int, device: torch.device) -> int:

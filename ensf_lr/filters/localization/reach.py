@@ -107,6 +107,12 @@ class Reach:
                 self._kept[key] = version, build()
         return self._kept[key][1]
 
+    def forget(self) -> None:
+        """Free what is kept. It refers back to this reach, so it would wait for the collector."""
+        for _, part in self._recent:
+            part.forget()
+        self._kept, self._recent = {}, []
+
     @cached_property
     def unplaced(self) -> np.ndarray:
         """The components that have no position, and so weight 1 with every observation."""
@@ -330,7 +336,9 @@ class ReachCache:
         key = localization.spatial_index(), footprint, columns is None or columns.tobytes()
         types = observe.types if self.stated else None
         if self._reach is None or key != self._key or types is not self._types:
-            self._reach = None  # Free the old tables before building new ones.
+            if self._reach is not None:
+                self._reach.forget()
+            self._reach = None
             components = observe.components(forecast).cpu().numpy()
             components = components if columns is None else columns[components]
             positions = observe.positions if self.stated else None

@@ -21,7 +21,7 @@ from ensf_lr.runtime import memory, progress
 
 T = TypeVar("T")
 
-_WEIGHTS_AT_ONCE = 2**20
+_WEIGHTS_AT_ONCE, _WEIGHTS_ON_GPU = 2**20, 2**24
 _BYTES_PER_WEIGHT = 8
 _ALWAYS_KEPT = 2**23  # bytes
 
@@ -195,7 +195,7 @@ class Plan:
                 yield Block(stage, held, _weights(held, stage, like), copies)
 
         version = id(order), held, copies, like.dtype, like.device
-        table = self.keep("step 1", lambda: _Table(order), version)
+        table = self.keep("step 1", lambda: _Table(order, self.columns is None), version)
         return table.blocks(build, 0 if held is None else len(order.passes) * each, like)
 
     def step_2(self, tile: Tile, by_component: bool) -> Iterable[Block]:
@@ -211,14 +211,15 @@ class Plan:
         depth = reach.shape[1] / max(1, len(reach.groups)) if by_component else 1
 
         def build() -> Iterator[Block]:
-            for columns, part in reach.in_regions(int(_WEIGHTS_AT_ONCE / depth)):
+            at_once = _WEIGHTS_AT_ONCE if like.is_cpu else _WEIGHTS_ON_GPU
+            for columns, part in reach.in_regions(int(at_once / depth)):
                 order = self.order.only(np.sort(self._ranks[part.nearby()]))
                 own = None if part is reach else columns
                 yield Block(order, part, _weights(part, order, like), copies, own)
 
         version = copies, like.dtype, like.device, by_component
         weights = self.reach.typical * len(self._ranks) * len(reach.groups) / self.reach.shape[1]
-        table = reach.keep("step 2", lambda: _Table(self.order), version)
+        table = reach.keep("step 2", lambda: _Table(self.order, tile.columns is None), version)
         return table.blocks(build, weights * depth, like)
 
     @cached_property
@@ -228,10 +229,14 @@ class Plan:
 
 
 class _Table:
-    """Blocks that are kept if they are small, or once the network has proved to last."""
+    """Blocks that are kept once they have been asked for twice, if there is room.
 
-    def __init__(self, order: Order) -> None:
-        self.order, self._used = order, False
+    Args:
+        whole: Whether they cover the whole state, as in a run. Then small ones are kept at once.
+    """
+
+    def __init__(self, order: Order, whole: bool) -> None:
+        self.order, self._whole, self._used = order, whole, False
         self._blocks: list[Block] | None = None
 
     def blocks(
@@ -239,9 +244,12 @@ class _Table:
     ) -> Iterable[Block]:
         if self._blocks is not None:
             return self._blocks
-        size, lasts, self._used = weights * _BYTES_PER_WEIGHT, self._used, True
-        is_small = size <= max(_ALWAYS_KEPT, like.nbytes)
-        if not (is_small or (lasts and size <= memory.available(like.device) / 4)):
+        size, again, self._used = weights * _BYTES_PER_WEIGHT, self._used, True
+        if size <= max(_ALWAYS_KEPT, like.nbytes):
+            keep = again or self._whole
+        else:
+            keep = again and size <= memory.available(like.device) / 4
+        if not keep:
             return build()
         return self._keeping(build())
 

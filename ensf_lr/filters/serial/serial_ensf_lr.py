@@ -205,7 +205,7 @@ class SerialEnSFLR(Filter):
     def _step_2(self, records: Records, plan: Plan, tile: Tile) -> Tensor:
         """Return the analysis of the columns that have a position. The others are left unset."""
         forecast, climate = tile.ensemble.contiguous(), self._climate(tile)
-        kernel, analysis = native.step_2_kernel(forecast), torch.empty_like(forecast)
+        kernel, analysis = native.step_2_kernel(forecast), memory.empty_like(forecast)
         for block in plan.step_2(tile, by_component=kernel is None):
             if kernel is not None:
                 native.step_2(kernel, records, block, forecast, analysis, climate, self.shrinkage)
