@@ -123,7 +123,8 @@ def main() -> None:
     parser.add_argument("--train", action="store_true", help="only fit the network again")
     options = parser.parse_args()
     if options.train:
-        return train()
+        train()
+        return
     warnings.simplefilter("ignore")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     (folder := output_folder(options, "operators")).mkdir(parents=True, exist_ok=True)

@@ -93,13 +93,13 @@ class Profile:
     def stretch(self, u: Tensor, mu: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
         """Step 3, given each member's updated u, and μ and τ there. None if it is negligible.
 
-        A larger e does what a step of e / μ′ in u would, and the log prior of u has the slope −ū. So
-        the observation weights the rest by exp(κ e), with κ = ū / μ′. Let z be the standardised
+        A larger e does what a step of e / μ′ in u would, and the log prior of u has the slope −ū.
+        So the observation weights the rest by exp(κ e), with κ = ū / μ′. Let z be the standardised
         combination of the r_i along which the gradient changes most. If e holds a term b z², the
         weights make the variance of z 1 / (1 − 2 κ b).
 
         Returns:
-            z, its increments, and the `(batch, 1)` shift of u that keeps the mean of h in a widening.
+            z, its increments, and the shift of u that undoes what a widening adds to the mean of h.
         """
         slope, tau = _slope(mu, _centred(u)), tau.mean(1, keepdim=True)
         inverse = slope / (slope.square() + tau.square())  # 1 / μ′, damped where μ′ is small

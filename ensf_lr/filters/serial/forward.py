@@ -13,6 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from ensf_lr.errors import OperatorError
 from ensf_lr.filters.base import Problem
 from ensf_lr.observations.footprint import Footprint, probe_points
 from ensf_lr.observations.model import ObservationModel

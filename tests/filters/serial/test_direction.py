@@ -181,7 +181,7 @@ WIDE = {
     "convolution": radiance,
     "padded with zeros": lambda x: radiance(torch.nn.functional.pad(x, (4, 0)))[..., 1:],
     "a gain for each": lambda x: GAINS * radiance(x),
-    "one is capped": lambda x: radiance(x).minimum(torch.where(GAINS == GAINS[37], 0.6, 9.0)),
+    "one is capped": lambda x: radiance(x).minimum(torch.where(GAINS[37] == GAINS, 0.6, 9.0)),
     "overlapping": lambda x: (x * x.roll(1, -1))[..., :100],
 }
 
