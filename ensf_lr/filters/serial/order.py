@@ -36,11 +36,6 @@ class Order(NamedTuple):
         """Where each pass begins, and where the last one ends."""
         return np.flatnonzero(np.diff(self.passes, prepend=-1, append=-1))
 
-    @property
-    def pass_count(self) -> int:
-        """The number of passes."""
-        return int(self.passes[-1]) + 1
-
     def only(self, chosen: np.ndarray | slice) -> "Order":
         return Order(self.observations[chosen], self.passes[chosen])
 
@@ -64,7 +59,7 @@ def coloured(reach: Reach, reads: sparse.csr_array, kinds: np.ndarray) -> Order:
     keys, passes = np.empty(count, dtype=np.int64), 0
     for first in range(0, count, size):
         some = np.arange(first, min(first + size, count))
-        colours = _colours(*_touched(reach, reads, some, exact))
+        colours = _colours(_touched(reach, reads, some, exact))
         keys[some] = passes + colours + (colours.max() + 1) * kinds[some]
         passes = keys[some].max() + 1
     return _sorted(np.arange(count), keys)
@@ -72,11 +67,17 @@ def coloured(reach: Reach, reads: sparse.csr_array, kinds: np.ndarray) -> Order:
 
 def as_given(reach: Reach, reads: sparse.csr_array, kinds: np.ndarray, order: np.ndarray) -> Order:
     """Return passes in which any two observations that touch one component keep their `order`."""
-    width, touched = _touched(reach, reads, order, exact=True)
-    levels, latest = np.empty(len(order), dtype=np.int64), np.zeros(width, dtype=np.int64)
-    for k, columns in enumerate(touched):
-        latest[columns] = levels[k] = latest[columns].max(initial=0) + 1
-    return _sorted(order, levels * (kinds.max() + 1) + kinds[order])
+    return _earliest(order, _touched(reach, reads, order, exact=True), kinds[order])
+
+
+def packed(weights: sparse.csr_array) -> Order:
+    """Return the fewest passes that keep the order of any two rows with a column in common.
+
+    A region sees only a few observations of each pass, and so can take many passes at once. Rows of
+    very different length stay apart, since a pass is padded to its longest.
+    """
+    rows = np.flatnonzero(lengths := np.diff(weights.indptr))
+    return _earliest(rows, weights[rows], np.log2(lengths[rows]).astype(int) // 2)
 
 
 def needed_for(order: Order, acting: np.ndarray, reach: Reach, reads: sparse.csr_array) -> Order:
@@ -99,6 +100,19 @@ def needed_for(order: Order, acting: np.ndarray, reach: Reach, reads: sparse.csr
     return order.only(needed[order.observations])
 
 
+def _earliest(observations: np.ndarray, touched: sparse.csr_array, kinds: np.ndarray) -> Order:
+    """Put each observation in the first pass after all earlier ones that touch the same."""
+    levels, latest = np.empty_like(kinds), np.zeros(touched.shape[1], dtype=int)
+    for k, columns in enumerate(_rows(touched)):
+        latest[columns] = levels[k] = latest[columns].max(initial=0) + 1
+    return _sorted(observations, levels * (kinds.max(initial=0) + 1) + kinds)
+
+
+def _rows(matrix: sparse.csr_array) -> list[np.ndarray]:
+    columns = matrix.indices.astype(np.intp)
+    return [columns[start:end] for start, end in pairwise(matrix.indptr.tolist())]
+
+
 def _sorted(observations: np.ndarray, keys: np.ndarray) -> Order:
     """Make a pass of each key, or several if it would be very large."""
     order = keys.argsort(kind="stable")
@@ -113,8 +127,8 @@ def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
 
 def _touched(
     reach: Reach, reads: sparse.csr_array, some: np.ndarray, exact: bool
-) -> tuple[int, list[np.ndarray]]:
-    """Return the number of groups or else places, and those that each observation touches.
+) -> sparse.csr_array:
+    """Return the groups, or else the places, that each observation touches.
 
     Components without a position are updated apart, so touching one is no conflict.
     """
@@ -128,12 +142,12 @@ def _touched(
         lone = np.bincount(reach.places.of[reach.unplaced], minlength=width)
         touched.data *= (lone < np.bincount(reach.places.of))[touched.indices]
         touched.eliminate_zeros()
-    columns = touched.indices.astype(np.intp)
-    return width, [columns[start:end] for start, end in pairwise(touched.indptr.tolist())]
+    return touched
 
 
-def _colours(width: int, touched: list[np.ndarray]) -> np.ndarray:
+def _colours(matrix: sparse.csr_array) -> np.ndarray:
     """Greedily colour observations so that those of one colour touch nothing in common."""
+    width, touched = matrix.shape[1], _rows(matrix)
     if 2 * min(map(len, touched)) > width:  # Any two overlap.
         return np.arange(len(touched))
     colours, waiting, first = np.empty(len(touched), dtype=np.int64), dict(enumerate(touched)), 0

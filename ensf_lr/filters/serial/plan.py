@@ -14,7 +14,7 @@ from torch import Tensor
 from ensf_lr.filters.base import Problem, Tile
 from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.filters.serial.forward import Sources, padded
-from ensf_lr.filters.serial.order import Order, as_given, coloured, needed_for
+from ensf_lr.filters.serial.order import Order, as_given, coloured, needed_for, packed
 from ensf_lr.geometry.neighbours import distinct
 from ensf_lr.observations.footprint import Footprint
 from ensf_lr.runtime import memory, progress
@@ -192,35 +192,39 @@ class Plan:
 
         def build() -> Iterator[Block]:
             for stage in progress.counted(order.in_stages(each)):
-                yield Block(stage, held, _weights(held, stage, like), copies)
+                weights = held and held.by_group(stage.observations, _dtype(like))
+                yield Block(stage, held, weights, copies)
 
         version = id(order), held, copies, like.dtype, like.device
         table = self.keep("step 1", lambda: _Table(order, self.columns is None), version)
         return table.blocks(build, 0 if held is None else len(order.passes) * each, like)
 
-    def step_2(self, tile: Tile, by_component: bool) -> Iterable[Block]:
+    def step_2(self, tile: Tile, in_torch: bool) -> Iterable[Block]:
         """Return blocks that share out a tile's columns, each with all passes that reach them.
 
         Args:
-            by_component: Whether the weights will be repeated for each component of a group.
+            in_torch: Whether torch will replay them. It repeats a weight for each component.
         """
         like, copies = tile.ensemble, tile.copies
         if self.reach is None:
             return [Block(self.order, None, None, copies)]
         reach = self.reach.within(tile.columns)
-        depth = reach.shape[1] / max(1, len(reach.groups)) if by_component else 1
+        depth = reach.shape[1] / max(1, len(reach.groups)) if in_torch else 1
 
         def build() -> Iterator[Block]:
             at_once = _WEIGHTS_AT_ONCE if like.is_cpu else _WEIGHTS_ON_GPU
             for columns, part in reach.in_regions(int(at_once / depth)):
                 order = self.order.only(np.sort(self._ranks[part.nearby()]))
-                own = None if part is reach else columns
-                yield Block(order, part, _weights(part, order, like), copies, own)
+                weights = part.by_group(order.observations, _dtype(like))
+                if in_torch:
+                    rows, passes = packed(weights)
+                    order, weights = Order(order.observations[rows], passes), weights[rows]
+                yield Block(order, part, weights, copies, None if part is reach else columns)
 
-        version = copies, like.dtype, like.device, by_component
-        weights = self.reach.typical * len(self._ranks) * len(reach.groups) / self.reach.shape[1]
+        version = copies, like.dtype, like.device, in_torch
+        count = self.reach.typical * len(self._ranks) * len(reach.groups) / self.reach.shape[1]
         table = reach.keep("step 2", lambda: _Table(self.order, tile.columns is None), version)
-        return table.blocks(build, weights * depth, like)
+        return table.blocks(build, count * depth, like)
 
     @cached_property
     def _ranks(self) -> np.ndarray:
@@ -261,9 +265,8 @@ class _Table:
         self._blocks = kept
 
 
-def _weights(reach: Reach | None, order: Order, like: Tensor) -> sparse.csr_array | None:
-    dtype = np.float32 if like.dtype == torch.float32 else np.float64
-    return None if reach is None else reach.by_group(order.observations, dtype)
+def _dtype(like: Tensor) -> type:
+    return np.float32 if like.dtype == torch.float32 else np.float64
 
 
 def _holds(span: range, components: np.ndarray) -> bool:

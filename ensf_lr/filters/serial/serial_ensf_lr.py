@@ -161,7 +161,8 @@ class SerialEnSFLR(Filter):
         problem = problem._replace(climate_std=self._climate(problem.tile))
         update, ensemble = self._scalar_update(problem, plan), problem.ensemble
         on_gpu, small = not ensemble.is_cpu, ensemble.numel() <= _GPU_ELEMENTS
-        fills_gpu = on_gpu and not small and len(problem.y) >= _GPU_PASS * plan.order.pass_count
+        order = plan.order_for(problem.wanted) if given is None else Order.one_by_one(given)
+        fills_gpu = on_gpu and not small and len(order.passes) >= _GPU_PASS * len(order.starts)
         kernel = None if fills_gpu or plan.reads_unplaced else native.step_1_kernel(update)
 
         # Columns that are not read may as well come along, unless they are many.
@@ -176,10 +177,8 @@ class SerialEnSFLR(Filter):
         state = self._working_state(problem.ensemble, problem.climate_std)
         by_correlation = update.cap is not None and self.widen == "correlated"
         records = Records.empty(len(problem.y), state.values, by_correlation)
-        if given is None:
-            order = plan.order_for(problem.wanted)
-        else:
-            order = plan.order_as_given(given) if kernel is None else Order.one_by_one(given)
+        if given is not None:
+            order = plan.order_as_given(given) if kernel is None else order
             records.innovations = state.values.new_zeros(len(problem.y), 2, dtype=torch.float64)
         blocks = plan.step_1(order, plan.held(read), problem.copies, problem.ensemble)
         if kernel is None:
@@ -206,7 +205,7 @@ class SerialEnSFLR(Filter):
         """Return the analysis of the columns that have a position. The others are left unset."""
         forecast, climate = tile.ensemble.contiguous(), self._climate(tile)
         kernel, analysis = native.step_2_kernel(forecast), memory.empty_like(forecast)
-        for block in plan.step_2(tile, by_component=kernel is None):
+        for block in plan.step_2(tile, in_torch=kernel is None):
             if kernel is not None:
                 native.step_2(kernel, records, block, forecast, analysis, climate, self.shrinkage)
                 continue
