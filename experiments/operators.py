@@ -39,11 +39,12 @@ def errors(operator: str, option: str, setting: Setting, seeds: range) -> np.nda
     setup, ensemble, y, truth = _side_by_side(operator, seeds)
     rings, dim, times = len(seeds), setup.model.dim, setup.measurements.times
     lorenz, interval = da.Lorenz96(dim, clip=50), 0.2  # So that no ring overflows and stops all.
-    model = da.from_torch(
-        step=lambda x: lorenz(x.view(-1, dim), 0, interval).view_as(x), dt=interval
-    )
     places = [(k, 1000 * ring) for ring in range(rings) for k in range(dim)]
-    model.coordinates = da.Coordinates(places, period=[dim, None])
+    model = da.from_torch(
+        step=lambda x: lorenz(x.view(-1, dim), 0, interval).view_as(x),
+        dt=interval,
+        coordinates=da.Coordinates(places, period=[dim, None]),
+    )
     one = setup.observe
     observe = da.ObservationModel(
         Interpolated(one.operator.weights.repeat(rings, 1, 1), one.operator.operator),
