@@ -2,7 +2,9 @@
 
 import pickle
 import random
+import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -269,14 +271,18 @@ def _with_fixed_seeds(
 
 
 def _is_pointwise(operator: Callable[[Tensor], Tensor], response: _Response) -> bool:
-    points, whole = response.points, response.outputs
+    points, whole, shape = response.points, response.outputs, response.points.shape[:2]
+    if whole.shape != shape:
+        return False
+    # A compiled operator would compile anew for these shapes, and log each failure at length.
+    compiling = "torch._dynamo" in sys.modules
     try:
-        column = response.call(operator, points.flatten(0, 1)[:, None])
-        folded = response.call(operator, points.flip(1).transpose(0, 1).contiguous())
+        with torch.compiler.set_stance("force_eager") if compiling else nullcontext():
+            column = response.call(operator, points.flatten(0, 1)[:, None])
+            folded = response.call(operator, points.flip(1).transpose(0, 1).contiguous())
     except Exception:  # Any refusal of another shape is the answer.
         return False
-    shape = points.shape[:2]
-    if (whole.shape, column.numel(), folded.shape[::-1]) != (shape, shape.numel(), shape):
+    if (column.numel(), folded.shape[::-1]) != (shape.numel(), shape):
         return False
     # Vectorised and scalar code may round differently, and a sum within a point may cancel.
     tolerance = 8 * torch.finfo(points.dtype).eps

@@ -3,8 +3,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
 
 import ensf_lr as da
+from ensf_lr.filters.base import Wrapper
 from tests.support import FILTERS, LOCALIZED, close, correlated, exact_quantiles, generator, ring
 
 LOWER, UPPER = [0.0, None, 0.0, None, 0.7], [None, 2.0, 1.0, None, np.inf]
@@ -123,3 +125,48 @@ def test_bad_bounds_are_named(bounds, message):
     arguments = torch.arange(4.0).view(2, 2), [0.0, 0.0], da.ObservationModel(std=1.0)
     with pytest.raises(da.InputError, match=message):
         da.Inflated(da.Bounded(da.ETKF(), **bounds))(*arguments)
+
+
+FIELDS = {
+    "rain": (lambda g: (1 + 2 * g).clamp(min=0), None, 0.3),
+    "trace": (lambda g: g.clamp(min=0) ** 2 + 1e-6 * (3 * g).exp(), None, 0.1),
+    "ice": (lambda g: (0.5 + g).clamp(0, 1), 1, 0.02),
+}
+
+
+@pytest.mark.parametrize("inflation", [{}, {"relaxation": 0.9}, {"factor": 1.3}])
+@pytest.mark.parametrize("name", ["serial", "letkf"])
+@pytest.mark.parametrize("field", FIELDS)
+def test_bounds_are_no_worse_than_clipping(field, name, inflation):
+    (shape, upper, std), noise = FIELDS[field], np.random.default_rng(0).normal(size=(21, 400))
+    smooth = gaussian_filter1d(noise, 3, mode="wrap")
+    truth, ensemble = shape(torch.tensor(smooth / smooth.std())).split([1, 20])
+    observe = da.ObservationModel(indices=range(0, 400, 5), std=std)
+    arguments = ensemble, observe.sample(truth[0], generator()), observe
+    method = LOCALIZED[name](ring(400, 6))
+    bounded = da.Inflated(da.Bounded(method, 0, upper), **inflation)(*arguments)
+    clipped = da.Inflated(method, **inflation)(*arguments).clamp(0, upper)
+    assert (bounded.mean(0) - truth).norm() < 1.1 * (clipped.mean(0) - truth).norm()
+
+
+def test_relaxation_leaves_the_mean_where_it_is():
+    ensemble, observe = (1 + 2 * correlated(40, 1)).clamp(min=0), da.ObservationModel(std=0.3)
+    plain, relaxed = (
+        da.Inflated(da.Bounded(da.SerialEnSFLR(), 0), relaxation=share)(ensemble, [4.0], observe)
+        for share in (0, 0.9)
+    )
+    close(relaxed.mean(), plain.mean(), 0.05)
+    close(relaxed.std(), 0.1 * plain.std() + 0.9 * ensemble.std(), 0.1)
+
+
+def test_a_users_wrapper_can_have_the_projection_come_last():
+    class Shifted(Wrapper):
+        def analyse(self, problem):
+            if not self.filter.is_on_line(problem):
+                return self.filter.on_line(problem, self.analyse)
+            return self.filter.analyse(problem) - 1
+
+    arguments = correlated(20, 3).exp(), [0.5], da.ObservationModel(indices=[0], std=0.5)
+    analysis = Shifted(da.Bounded(da.ETKF(), 0))(*arguments)
+    assert analysis.min() > 0
+    close(analysis, (da.ETKF()(*arguments) - 1).clamp(min=0), 5e-3)

@@ -80,3 +80,12 @@ def test_a_located_observation_reads_the_corners_that_have_weight():
     found = observe.footprint(correlated(8, 3))
     assert found.outer.pointwise
     assert components_read(found, observe.indices.tolist()) == [[1, 2], [2]]
+
+
+@pytest.mark.parametrize("own_generator", [False, True])
+def test_an_operators_own_noise_is_not_taken_for_a_dependence(own_generator):
+    source = torch.Generator() if own_generator else None
+    operator = Function(lambda x: x + 1e-3 * torch.randn(x.shape, generator=source))
+    with pytest.warns(UserWarning, match="does not repeat"):
+        found = footprint(operator, 6)
+    assert np.array_equal(found.reads.toarray(), np.eye(6))
