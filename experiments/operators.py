@@ -31,14 +31,15 @@ SPACE = {
     "localization.half_width": {"low": 2, "high": 40, "log": True},
     "inflation.factor": {"low": 1, "high": 1.2, "step": 0.01},
 }
-_TRIALS, _TOGETHER, _LOST = 12, 10, 0.5
+_TRIALS, _TOGETHER = 12, 10
+_LOST, _DIVERGED = 0.5, 10.0  # RMSEs
 
 
 def errors(operator: str, option: str, setting: Setting, seeds: range) -> np.ndarray:
     """Return the RMSE of each seed."""
     setup, ensemble, y, truth = _side_by_side(operator, seeds)
     rings, dim, times = len(seeds), setup.model.dim, setup.measurements.times
-    lorenz, interval = da.Lorenz96(dim, clip=50), 0.2  # So that no ring overflows and stops all.
+    lorenz, interval = setup.model, 0.2
     places = [(k, 1000 * ring) for ring in range(rings) for k in range(dim)]
     model = da.from_torch(
         step=lambda x: lorenz(x.view(-1, dim), 0, interval).view_as(x),
@@ -56,17 +57,24 @@ def errors(operator: str, option: str, setting: Setting, seeds: range) -> np.nda
     method = build_filter(job, model, ensemble)
     result = da.assimilate(model, observe, method, ensemble, times, y, start_time=0, compile=True)
     if result.status != "ok":
-        return np.full(rings, math.inf)
+        if rings == 1:
+            return np.array([math.inf])
+        alone = (errors(operator, option, setting, range(seed, seed + 1)) for seed in seeds)
+        return np.concatenate(list(alone))
     squares = (result.analysis_mean - truth).view(len(times), rings, dim).square()
     return squares.mean(2).sqrt()[-job.config["score"]["last"] :].mean(0).numpy()
 
 
-@cache
 def _side_by_side(operator: str, seeds: range) -> tuple[Any, ...]:
+    setups, *each = zip(*(_simulated(operator, seed) for seed in seeds), strict=True)
+    return setups[0], *(torch.cat(parts, 1).float() for parts in each)
+
+
+@cache
+def _simulated(operator: str, seed: int) -> tuple[Any, ...]:
     problem = "experiment=nl96_small", f"observation={operator}", "device=cpu"
-    setups: Any = [setup_of(*problem, f"seed={seed}")[1] for seed in seeds]
-    each = [(setup.ensemble, *setup.measurements.twin.simulate()) for setup in setups]
-    return setups[0], *(torch.cat(parts, 1).float() for parts in zip(*each, strict=True))
+    setup: Any = setup_of(*problem, f"seed={seed}")[1]
+    return setup, setup.ensemble, *setup.measurements.twin.simulate()
 
 
 class _Study(Study):
@@ -83,7 +91,7 @@ class _Study(Study):
     def run(self, option: str, setting: Setting, seed: int, rival: Any = ()) -> Any:
         # The geometric mean heeds both the typical seed and those that lose the truth.
         found = errors(self.name, option, setting, range(seed, seed + _TOGETHER))
-        return float(np.exp(np.log(found).mean())), []
+        return float(np.exp(np.log(found.clip(max=_DIVERGED)).mean())), []
 
 
 def cloudy_radiance(x: Tensor) -> Tensor:
@@ -137,10 +145,10 @@ def main() -> None:
             study = _Study(operator, list(FILTERS), 1, trials, SPACE)
             best = search(study, option, optuna.storages.JournalStorage(journal))
             found = np.concatenate([errors(operator, option, best, group) for group in groups])
-            scores = f"{np.median(found):.3f}", f"{found.mean():.3f}", (found > _LOST).sum()
+            scores = f"{np.median(found):.3f}", (found > _LOST).sum(), np.isinf(found).sum()
             rows.append([f"`{operator}`", name, *scores, *(best[key] for key in SPACE)])
             print(*rows[-1], flush=True)
-    header = "observation", "filter", "median RMSE", "mean", f"seeds above {_LOST}"
+    header = "observation", "filter", "median RMSE", f"seeds above {_LOST}", "of which diverged"
     publish(folder / "table.md", (*header, *(key.split(".")[1] for key in SPACE)), rows)
 
 
