@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 _FEW_PAIRS = 2**14
 _SMALL_STATE = 2**20
+_ROUNDING = 1e-12
 
 
 class ObservationTypes(NamedTuple):
@@ -134,6 +135,12 @@ class Reach:
             )
         return Groups(self.places, self.unplaced, labels)
 
+    @property
+    def is_by_distance(self) -> bool:
+        """Whether each observation has one site, and its distance alone gives every weight."""
+        one_site = len(self.searches) == 1 and self.starts[-1] == self.shape[0]
+        return one_site and self.own is None and not any(self.spared)
+
     @cached_property
     def typical(self) -> int:
         """About how many components an observation reaches."""
@@ -200,15 +207,12 @@ class Reach:
         ends = np.bincount(region, minlength=count).cumsum()
         return np.split(region.argsort(kind="stable"), ends[:-1])
 
-    def in_regions(self, pairs: int) -> Iterator[tuple[np.ndarray, "Reach"]]:
-        """Yield regions and their reach, so that `by_group` has about `pairs` entries in each."""
-        nearby = self.nearby()
-        places = max(search.places_near for search in self.searches)
-        depth = max(1.0, len(self.groups) / len(self.places.points))
-        count = 1 + int(len(nearby) * min(places * depth, len(self.groups)) // pairs)
-        for columns in self.regions(count) if count > 1 else [np.arange(self.shape[1])]:
-            if len(columns):
-                yield columns, self._within(columns) if count > 1 else self
+    def in_regions(self, count: int) -> Iterator[tuple[np.ndarray | None, "Reach"]]:
+        """Yield the components and the reach of each of `count` regions. None stands for all."""
+        if count == 1:
+            yield None, self
+            return
+        yield from ((part, self._within(part)) for part in self.regions(count) if len(part))
 
     def in_spatial_order(self) -> np.ndarray:
         """Return the groups ordered so that neighbours in the list are close in space."""
@@ -368,9 +372,13 @@ def _build(
         sites, starts = localization.coordinates.checked(positions), np.arange(size + 1)
         if len(sites) != size:
             raise InputError(f"positions has {len(sites)} rows, but there are {size} observations")
-        if (alone := counts == 1).any():
+        alone = np.flatnonzero(counts == 1)
+        alone = alone[placed[reads.indptr[alone]]]
+        ends = sites[alone], indices[0].places.positions(read[reads.indptr[alone]])
+        weights = [index.between(*map(index.metric.embed, ends)) for index in indices]
+        if len(apart := alone[np.min(weights, axis=0) < 1 - _ROUNDING]):
             own = np.full(size, -1)
-            own[alone] = np.where(placed, read, -1)[reads.indptr[:-1][alone]]
+            own[apart] = read[reads.indptr[apart]]
     else:
         # A parameter that an observation reads beside the state does not widen its reach.
         starts = np.concatenate([[0], placed.cumsum()])[reads.indptr]

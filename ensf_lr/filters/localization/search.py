@@ -109,9 +109,17 @@ class Search:
             self._points = index.metric.embed(index.places.positions(groups.first))
         return index.points[index.places.of[groups.first]] if self._points is None else self._points
 
+    def levels(self, groups: Groups) -> dict[int, np.ndarray]:
+        """Return where each group lies along each embedded vertical axis, or NaN."""
+        if self._levels is None:
+            vertical = np.isnan(self.index.points)[self.index.places.of[groups.first]]
+            levels = np.where(vertical, self.points(groups), np.nan).T
+            self._levels = {k: z.copy() for k, z in enumerate(levels) if not np.isnan(z).all()}
+        return self._levels
+
     def weights(self, sites: np.ndarray, groups: Groups | None, dtype: Any) -> sparse.csr_array:
         """Return the weights of some sites with each group, or horizontal ones with each place."""
-        pairs = self._distances(sites)
+        pairs = self.distances(sites)
         if groups is None or not self.index.layered:
             pairs.data = self.index.taper(pairs.data, dtype)
             return pairs if groups is None else groups.from_places(pairs)
@@ -123,7 +131,7 @@ class Search:
         ]
         return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
 
-    def _distances(self, sites: np.ndarray) -> sparse.csr_array:
+    def distances(self, sites: np.ndarray) -> sparse.csr_array:
         """Return the horizontal distances from some sites to the places near them."""
         if (table := (self._whole or self)._all_distances) is None:
             return self.index.around(self.sites[sites])
@@ -154,14 +162,10 @@ class Search:
         self, pairs: sparse.csr_array, sites: np.ndarray, groups: Groups, dtype: Any
     ) -> sparse.csr_array:
         """Return the weights with each group, given the horizontal distances from the places."""
-        if self._levels is None:
-            vertical = np.isnan(self.index.points)[self.index.places.of[groups.first]]
-            levels = np.where(vertical, self.points(groups), np.nan).T
-            self._levels = {k: z.copy() for k, z in enumerate(levels) if not np.isnan(z).all()}
         pairs.data = np.square(pairs.data)
         pairs = groups.from_places(pairs)
         squares, counts = pairs.data, np.diff(pairs.indptr)
-        for axis, level in self._levels.items():
+        for axis, level in self.levels(groups).items():
             gaps = level.take(pairs.indices)
             gaps -= sites[:, axis].repeat(counts)
             if period := self.index.metric.box[axis]:

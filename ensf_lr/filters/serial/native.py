@@ -157,21 +157,32 @@ def _by_observation(block: Block) -> dict[str, Any]:
 def _by_column(block: Block, size: int) -> dict[str, Any]:
     """List the columns group after group, so that a batch of them shares most of its records."""
     own = np.arange(size) if block.columns is None else block.columns
-    count, weights = len(block.order.observations), block.weights
-    if block.reach is None or weights is None:  # One group sees every observation in full.
-        groups, entries, turns, tapers = 0 * own, [0, count], np.arange(count), None
+    reach, observations = block.reach, np.ascontiguousarray(block.order.observations, np.int64)
+    arrays: dict[str, Any] = dict.fromkeys(["tapers", "distances", "levels", "heights"])
+    arrays |= {"axes": 0, "half_width": 1}
+    if reach is None or block.weights is None:  # One group sees every observation in full.
+        groups, entries, turns = 0 * own, [0, len(observations)], np.arange(len(observations))
     else:
-        weights, sizes = weights.tocsc(), block.reach.groups.sizes  # It keeps the order in a group.
-        own, groups = own[block.reach.groups.cells], np.arange(len(sizes)).repeat(sizes)
-        entries, turns, tapers = weights.indptr, weights.indices, weights.data
-    return {
+        weights, cells = block.weights.tocsc(), reach.groups.cells  # It keeps a group's order.
+        own, entries, turns = own[cells], weights.indptr, weights.indices
+        groups = (reach.places if block.horizontal else reach.groups).of[cells]
+        arrays["distances" if block.horizontal else "tapers"] = weights.data
+        if block.horizontal:
+            search = reach.searches[0]
+            levels = search.levels(reach.groups)
+            arrays |= {
+                "axes": len(levels),
+                "levels": np.array([z.repeat(block.copies) for z in levels.values()]),
+                "heights": np.ascontiguousarray(search.sites[observations][:, list(levels)]),
+                "half_width": search.index.half_width,
+            }
+    return arrays | {
         "columns": (own[:, None] + size * np.arange(block.copies)).ravel(),
         "groups": _int32(groups.repeat(block.copies)),
         "count": len(own) * block.copies,
         "entries": _int32(entries),
         "turns": _int32(turns),
-        "tapers": tapers,
-        "observations": np.ascontiguousarray(block.order.observations, np.int64),
+        "observations": observations,
     }
 
 

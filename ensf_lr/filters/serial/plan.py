@@ -48,6 +48,8 @@ class Block:
         reach: Into one copy of the columns. None without localization.
         weights: `(observations, reach.groups)`, in the order of `order`.
         columns: In step 2, which of the tile's columns these are. None for all.
+        horizontal: Whether `weights` has the horizontal distances from `reach.places` instead. The
+            kernel then adds each level's distance, and takes the taper itself.
     """
 
     order: Order
@@ -55,6 +57,7 @@ class Block:
     weights: sparse.csr_array | None
     copies: int
     columns: np.ndarray | None = None
+    horizontal: bool = False
     _kept: dict[str, Any] = field(default_factory=dict)
 
     def keep(self, name: str, build: Callable[[], T]) -> T:
@@ -209,22 +212,31 @@ class Plan:
         if self.reach is None:
             return [Block(self.order, None, None, copies)]
         reach = self.reach.within(tile.columns)
-        depth = reach.shape[1] / max(1, len(reach.groups)) if in_torch else 1
+        horizontal = not in_torch and _kernel_tapers(reach)
+
+        def size() -> float:
+            """About how many weights all the blocks hold."""
+            places, near = len(reach.places.points), max(s.places_near for s in reach.searches)
+            stored = reach.shape[1] if in_torch else places if horizontal else len(reach.groups)
+            return max(len(reach.nearby()) * min(near / places, 1) * stored, len(reach.groups))
 
         def build() -> Iterator[Block]:
             at_once = _WEIGHTS_AT_ONCE if like.is_cpu else _WEIGHTS_ON_GPU
-            for columns, part in reach.in_regions(int(at_once / depth)):
+            for columns, part in reach.in_regions(1 + int(count // at_once)):
                 order = self.order.only(np.sort(self._ranks[part.nearby()]))
-                weights = part.by_group(order.observations, _dtype(like))
+                if horizontal:
+                    weights = part.searches[0].distances(order.observations)
+                else:
+                    weights = part.by_group(order.observations, _dtype(like))
                 if in_torch:
                     rows, passes = packed(weights)
                     order, weights = Order(order.observations[rows], passes), weights[rows]
-                yield Block(order, part, weights, copies, None if part is reach else columns)
+                yield Block(order, part, weights, copies, columns, horizontal)
 
         version = copies, like.dtype, like.device, in_torch
-        count = self.reach.typical * len(self._ranks) * len(reach.groups) / self.reach.shape[1]
+        count = reach.keep("weights", size, version)
         table = reach.keep("step 2", lambda: _Table(self.order, tile.columns is None), version)
-        return table.blocks(build, count * depth, like)
+        return table.blocks(build, count, like)
 
     @cached_property
     def _ranks(self) -> np.ndarray:
@@ -263,6 +275,14 @@ class _Table:
             kept.append(block)
             yield block
         self._blocks = kept
+
+
+def _kernel_tapers(reach: Reach) -> bool:
+    """Return whether the levels at a place differ in weight, by a rule that steps.cpp knows."""
+    index = reach.spatial_index
+    periodic = index.metric.box[np.isnan(index.points).all(0)].any()
+    usual = index.taper_name == "gaspari_cohn" and reach.is_by_distance and not periodic
+    return index.layered and usual
 
 
 def _dtype(like: Tensor) -> type:

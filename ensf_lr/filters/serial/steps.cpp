@@ -260,16 +260,40 @@ struct Batch {
     }
 };
 
+// As in tapers.py.
+INLINE double gaspari_cohn(double r) {
+    const double inner = 1 + r * r * (-5.0 / 3 + r * (5.0 / 8 + r * (0.5 - r / 4)));
+    const double far = at_most(at_least(r, 1.0), 2.0), square = (2 - far) * (2 - far);
+    return r < 1 ? inner : square * square * ((far + 2) * (1.0 / 12) - 1.0 / 24 / far);
+}
+
 // The ensembles are (members, width). Column `columns[k]` belongs to group `groups[k]`. Group g has
 // the entries from `entries[g]` on, each a turn, ascending, and a taper, which is 1 without `tapers`.
 // `observations` has the observation of each turn.
+//
+// With `distances`, a group is a place, and an entry has its horizontal distance. The (axes, count)
+// `levels` and the (turns, axes) `heights` give the rest of each column's distance.
 extern "C" void step_2(
     const real* forecast, real* analysis, int64_t members, int64_t width, const real* climate,
     double shrinkage, const int64_t* columns, const int32_t* groups, int64_t count,
     const int32_t* entries, const int32_t* turns, const real* tapers, const int64_t* observations,
+    const double* distances, const double* levels, const double* heights, int64_t axes,
+    double half_width,
     const real* regressions, int64_t regression_count, int64_t regression_stride,
     const real* excess, const real* before, const bool* used, int64_t threads) {
     const real noise = shrinkage / members;
+
+    const auto taper_by_level = [=](double* horizontal, int64_t first, int32_t turn, real* taper) {
+        double *const squares = horizontal, scale = 1 / half_width;
+        EACH_LANE squares[b] *= squares[b];
+        const int size = at_most<int64_t>(LANES, count - first);
+        for (int64_t axis = 0; axis < axes; axis++)
+            SIMD for (int b = 0; b < size; b++) {
+                const double gap = levels[axis * count + first + b] - heights[turn * axes + axis];
+                squares[b] += gap == gap ? gap * gap : 0;  // NaN is no distance.
+            }
+        EACH_LANE taper[b] = gaspari_cohn(sqrt(squares[b]) * scale);
+    };
 
     const auto replay = [=](Batch batch, int64_t first) {
         // Lanes of one group form a run, with one queue of entries. Spare lanes repeat the last.
@@ -281,16 +305,22 @@ extern "C" void step_2(
             run[b] = runs - 1, batch.climate[b] = climate ? climate[columns[k]] : 0;
         }
         for (int32_t turn = -1, following; turn < INT32_MAX; turn = following) {
-            real of_run[LANES], taper[LANES];
+            double of_run[LANES], of_lane[LANES];
             following = INT32_MAX;
             for (int r = 0; r < runs; r++) {
                 const bool due = next[r] < end[r] && turns[next[r]] == turn;
-                of_run[r] = !due ? 0 : tapers ? tapers[next[r]] : 1;
+                if (distances) of_run[r] = due ? distances[next[r]] : 3 * half_width;
+                else of_run[r] = !due ? 0 : tapers ? tapers[next[r]] : 1;
                 if ((next[r] += due) < end[r]) following = at_most(following, turns[next[r]]);
             }
             if (turn < 0 || !used[observations[turn]]) continue;
             const int64_t j = observations[turn];
-            for (int b = 0; b < LANES; b++) taper[b] = of_run[run[b]];
+            real taper[LANES];
+            int reached = 0;
+            for (int b = 0; b < LANES; b++) taper[b] = of_lane[b] = of_run[run[b]];
+            if (distances) taper_by_level(of_lane, first, turn, taper);
+            for (int b = 0; b < LANES; b++) reached += taper[b] > 0;
+            if (!reached) continue;
             if (excess[j] > 0) batch.widen(excess[j], taper, before ? before + j * members : nullptr);
             for (int64_t n = 0; n < regression_count; n++)
                 batch.regress(regressions + n * regression_stride + 2 * j * members, taper, noise);

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -221,3 +222,23 @@ def test_types_are_refused_by_a_filter_that_would_ignore_them():
     for method in da.Inflated(da.SerialEnSFLR(), 1.1), da.EnSFLR(localization=ring(4, 1)):
         with pytest.raises(da.InputError, match="would ignore the half_width"):
             method(correlated(5, 4), [0.0], observe)
+
+
+@pytest.mark.parametrize("taper", ["gaspari_cohn", "gaussian"])
+@pytest.mark.parametrize("depth", [20.0, 2.5], ids=["on a level", "above the top level"])
+def test_levels_and_surface_fields_on_the_sphere_get_their_own_weights(taper, depth, both_ways):
+    axes = {"depth": [5.0, 20, 50], "lat": np.arange(-20.0, 21, 8), "lon": np.arange(0.0, 360, 45)}
+    fields = {"t": (list(axes), np.zeros((3, 6, 8))), "h": (["lat", "lon"], np.zeros((6, 8)))}
+    grid = da.Grid(xr.Dataset(fields, axes))
+    points = {"lat": [4.0, 9, 4], "lon": [0.0, 350, 45], "depth": [20.0, 30, depth]}
+    observe, ensemble = grid.observe("t", std=0.5, **points), correlated(12, grid.size)
+    localization = da.Localization(grid.coordinates, {"horizontal": 3000, "depth": 15}, taper)
+    for k in range(3):  # Alone, an observation moves a cell by ρ times the full increment.
+        y = torch.full((3,), torch.nan).index_fill(0, torch.tensor(k), 1.0)
+        rho = localization.weights(np.asarray(observe.positions)[k], grid.coordinates.positions)
+        if len(read := observe.footprint(ensemble).reads[[k]].indices) == 1:
+            rho[observe.indices[read]] = 1
+        expected = (da.SerialEnSFLR()(ensemble, y, observe) - ensemble) * torch.from_numpy(rho)
+        problem = problem_of(ensemble, y, observe).read_part()
+        update = da.SerialEnSFLR(localization=localization).prepare(problem)
+        close(update(Tile(ensemble)) - ensemble, expected)
