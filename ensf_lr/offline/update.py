@@ -1,6 +1,5 @@
 """One analysis of a workspace: step 1 on the columns that are read, then step 2 tile by tile."""
 
-import gc
 import math
 import re
 import warnings
@@ -134,7 +133,7 @@ class TiledUpdate:
     def load(self, plan: Plan, scratch: Path | None) -> None:
         """Read this rank's members into the workspaces, and keep the columns that are read."""
         self.tiles, self._scratch = tiles_of(self.grid, plan.tiles), scratch
-        self.release = _release if plan.is_tight else lambda: None
+        self.release = memory.release if plan.is_tight else lambda: None
         in_state, own = self.read[self.read < self.grid.size], {}
         beyond = self.read[len(in_state) :] - self.grid.size
         self.release()
@@ -327,11 +326,6 @@ class TiledUpdate:
         return Workspace(
             rows, self.tiles, self.dtype, self._scratch and self._scratch / name, self.ranks
         )
-
-
-def _release() -> None:
-    gc.collect()
-    memory.release()
 
 
 @contextmanager

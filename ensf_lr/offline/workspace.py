@@ -20,7 +20,7 @@ from ensf_lr.offline.ranks import Ranks
 _MIB = 2**20
 _SIZE = re.compile(r"([0-9]*\.?[0-9]+(?:e[0-9]+)?) *(?:([kmgt])(i?))?b?")
 # Larger tiles and blocks of members than these many values are no faster.
-_TILE, _BLOCK = 2**23, 2**22
+_TILE, _BLOCK = 2**22, 2**21
 _LEAST_TILE = 2**19  # With fewer values, the time goes on the tiles' overhead.
 
 
