@@ -1,7 +1,8 @@
 """Finding what lies nearby, in time and memory linear in the points and the pairs found."""
 
 from collections.abc import Iterator
-from itertools import chain
+from functools import cached_property
+from itertools import chain, product
 from typing import Literal
 
 import numpy as np
@@ -56,19 +57,70 @@ class _Line:
         return self.places.searchsorted(rest, side) + turns.astype(int) * len(self.places)
 
 
+class _Pencils:
+    """A search at one radius. It beats the tree, which makes Python lists and is slow to import.
+
+    Space is cut into pencils along its last axis, and the points are sorted by pencil and then
+    along it. What is near a centre is then one run in each of the pencils around its own.
+    """
+
+    def __init__(self, points: np.ndarray, radius: float) -> None:
+        self.radius, self.corner = radius, points.min(0)
+        self.width = max(radius, np.ptp(points, axis=0).max() / 2**18)  # so that keys fit 64 bits
+        scaled = (points - self.corner) / self.width
+        keys = self._keys(np.floor(scaled[:, :-1]), scaled[:, -1])
+        self.order = keys.argsort().astype(np.int32)
+        self.keys, self.axes = keys[self.order], points[self.order].T.copy()
+
+    def within(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scaled = ((centres - self.corner) / self.width).clip(-4, 2**18 + 4)[:, None]
+        across, along = scaled[..., :-1], scaled[..., -1]
+        pencils = np.floor(across) + list(product((-1, 0, 1), repeat=across.shape[-1]))
+        gaps = np.square(across - across.clip(pencils, pencils + 1)).sum(-1)
+        half = np.sqrt((1 - gaps).clip(0))
+        first = self.keys.searchsorted(self._keys(pencils, along - half))
+        lengths = self.keys.searchsorted(self._keys(pencils, along + half), "right") - first
+        lengths *= gaps <= 1
+        found, counts = runs(first, lengths).astype(np.intp), lengths.sum(1)
+        squares = np.zeros(len(found))
+        for own, at in zip(self.axes, centres.T, strict=True):
+            gap = own.take(found)
+            gap -= at.repeat(counts)
+            squares += np.square(gap, out=gap)
+        kept = np.flatnonzero(squares <= self.radius * self.radius)
+        counts = np.diff(kept.searchsorted(counts.cumsum()), prepend=0)
+        return counts, self.order.take(found.take(kept))
+
+    @staticmethod
+    def _keys(pencils: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """Pack a pencil's numbers and 16 steps a width along it into one integer."""
+        shifts = 23 + 19 * np.arange(pencils.shape[-1])
+        return (pencils.astype(np.int64) << shifts).sum(-1) + np.floor(16 * along).astype(np.int64)
+
+
 class _Tree:
     def __init__(self, points: np.ndarray, box: np.ndarray) -> None:
-        boxsize = box if box.any() else None
-        self.tree = scipy.spatial.cKDTree(points, 32, compact_nodes=False, boxsize=boxsize)
+        self.points, self.box = points, box
+        self._pencils: _Pencils | None = None
+
+    @cached_property
+    def tree(self) -> "scipy.spatial.cKDTree":
+        boxsize = self.box if self.box.any() else None
+        return scipy.spatial.cKDTree(self.points, 32, compact_nodes=False, boxsize=boxsize)
 
     @property
     def order(self) -> np.ndarray:
         return self.tree.indices.astype(np.int32)
 
     def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        found = self.tree.query_ball_point(centres, radius, return_sorted=False)
-        counts = np.fromiter(map(len, found), int, len(found))
-        near = np.fromiter(chain.from_iterable(found), np.int32, counts.sum())
+        if len(self.box) <= 3 and not self.box.any() and radius > 0:
+            if self._pencils is None or self._pencils.radius != radius:
+                self._pencils = _Pencils(self.points, radius)
+            counts, near = self._pencils.within(centres)
+        else:
+            found = self.tree.query_ball_point(centres, radius, return_sorted=False)
+            counts = np.fromiter(map(len, found), int, len(found))
+            near = np.fromiter(chain.from_iterable(found), np.int32, counts.sum())
         return counts, _sorted_runs(counts, near)
 
     def closest(self, centres: np.ndarray, radius: float) -> list[np.ndarray]:

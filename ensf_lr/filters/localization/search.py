@@ -147,7 +147,7 @@ class Search:
         pairs = len(self.sites) * self.places_near
         if not self._keep or max(pairs, len(self.index.points)) > _PAIRS_KEPT:
             return None
-        parts = np.array_split(self.sites, min(1 + pairs // PAIRS_AT_ONCE, len(self.sites)))
+        parts = np.array_split(self.sites, min(1 + 2 * pairs // PAIRS_AT_ONCE, len(self.sites)))
         return sparse.vstack([self.index.around(part) for part in parts], format="csr")
 
     @cached_property

@@ -1,5 +1,7 @@
 // The two steps of steps.py, with the scalar update of scalars.py for its usual settings.
 
+constexpr int IN_CACHE = 1 << 18;  // bytes
+
 // Of one component's members: their mean and variance, and their covariance with u.
 struct Moments {
     real mean, variance, covariance;
@@ -171,6 +173,12 @@ extern "C" void step_1(
         if (!(whitener[j] > 0)) return;
         scalar.o = {0, 0, y[j], whitener[j], period ? period[j] : 0, df, power,
                     constants + (constant_stride > 1 ? j : 0), constant_stride};
+        // Observations come in any order, so the rows are seldom in cache.
+        if (entries && rows * members * sizeof(real) > IN_CACHE * 8)
+            for_each_neighbour(k, [=](int64_t row, real) {
+                for (int64_t i = 0; i < members; i += 64 / sizeof(real))
+                    __builtin_prefetch(state + row * members + i, 1);
+            });
         const bool has_spread = scalar.fit(state, reads, weights, corner_count);
         if (innovations) scalar.record_innovation(innovations + 2 * j);
         if (!has_spread) return;
@@ -220,7 +228,7 @@ extern "C" void step_1(
 
 #else
 
-constexpr int LANES = 128 / sizeof(real), IN_CACHE = 1 << 18;  // bytes
+constexpr int LANES = 128 / sizeof(real);
 #define EACH_LANE _Pragma("omp simd") for (int b = 0; b < LANES; b++)
 
 // The same as Component for neighbouring columns, one in each lane of the vector unit. They stay in
