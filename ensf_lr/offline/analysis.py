@@ -200,7 +200,7 @@ class _Stages:
         if given.adaptive:
             key = option("inflation.adaptive")
             warnings.warn(f"{key} starts afresh at every analyse", stacklevel=1)
-        dtype = str(given.dtype).removeprefix("torch.")
+        dtype = getattr(given.dtype, "__name__", str(given.dtype)).removeprefix("torch.")
         self.dtype = _DTYPES[checks.choice("dtype", dtype, _DTYPES)]
         self.limit, self.ranks = parse_size(given.max_memory), Ranks()
         if given.distributed:

@@ -49,6 +49,8 @@ class AnalysisFolder:
     def protect(self, inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
         """Raise if writing `outputs` here, over any earlier analysis, would touch an input."""
         elsewhere = f"another folder with {option('hydra.run.dir')}"
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file; choose {elsewhere}")
         doomed = (*outputs, *self._earlier().get("outputs", ()), METRICS, STAGE)
         places = {(self.path / name).parent.resolve() / Path(name).name for name in doomed}
         for path in inputs:

@@ -109,7 +109,12 @@ class Prior:
         for number, blocks in progress.counted(source.holding(members, at_once)):
             with source.open(number) as (dataset, along):
                 for field in grid.fields.values():
-                    check_grid(dataset, field, along, self._first)
+                    try:
+                        check_grid(dataset, field, along, self._first)
+                    except InputError as error:
+                        if key == FORECAST:
+                            raise
+                        raise InputError(f"{option(key)}: {error}") from error
                 for rows, places in blocks:
                     block = np.empty((rows.stop - rows.start, grid.size), dtype)
                     for name, field in grid.fields.items():

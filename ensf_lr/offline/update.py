@@ -170,6 +170,8 @@ class TiledUpdate:
         self._problem, self._before = problem, self._predicted(problem, values)
         if STATIC in self.samples:  # The spread that the filter goes by.
             self._before[1] = self._predicted(problem, self._with_static(values))[1]
+        if np.nanmax(self._before[1], initial=0) == 0:
+            warnings.warn("the members agree at every observation, so none can act", stacklevel=1)
         if reject_beyond is not None:
             expected = np.hypot(self._before[1], found.observe.noise_std().cpu().numpy())
             self._rejected = np.abs(y.numpy() - self._before[0]) > reject_beyond * expected

@@ -95,6 +95,9 @@ def test_an_encoding_that_the_values_have_outgrown_is_dropped():
         ({"filter": "kalman"}, "serial_ensf_lr"),
         ({"max_memory": "much"}, "max_memory must be a size"),
         ({"static": sea().isel(member=0)}, "^static needs .* one more dimension"),
+        ({"static": sea()[["sst"]]}, "^static: the variable temp is missing"),
+        ({"static": sea().assign(sst=sea().sst.assign_attrs(units="degF"))}, "sst is in degF"),
+        ({"filter": "etkf", "types": {"sst": {"updates": ["sst"]}}}, "updates in types needs"),
         ({"grid": xr.Dataset({"h": ("lat", [1.0, 2])})}, "grid has 2 cells along lat"),
     ],
 )
@@ -125,6 +128,11 @@ def test_a_day_without_observations_gives_the_prior():
         done = da.analyse(flat(20, 1), one(21, time=1), std=1, time=2, factor=1.5)
     assert any("the analysis is the prior" in str(each.message) for each in said)
     xr.testing.assert_identical(done.fields, flat(20, 1))
+
+
+def test_members_without_spread_are_said_to_be():
+    with pytest.warns(UserWarning, match="members agree at every observation"):
+        assert (da.analyse(flat(20, 0), one(21), std=1).fields.sst == 20).all()
 
 
 def test_a_positive_quantity_that_goes_negative_is_named():

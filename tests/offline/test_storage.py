@@ -23,6 +23,13 @@ def test_least_significant_digit_does_not_round_the_analysis(tmp_path):
         np.testing.assert_array_equal(found, expected)
 
 
+def test_half_precision_and_a_coordinate_of_characters(tmp_path):
+    prior = flat(20, 1).astype("f2").assign_coords(member=np.array(list("abcdefgh"), "S1"))
+    da.analyse(prior, one(21), std=1, output=tmp_path / "first", **QUIET)
+    again = da.analyse(tmp_path / "first" / "analysis.nc", one(22), std=1).fields
+    assert again.member.equals(prior.member) and again.sst.mean() == pytest.approx(21, abs=0.01)
+
+
 def test_fewer_members_keep_chunks_checksums_and_types(tmp_path):
     storage = {"chunksizes": (2, 5, 3), "fletcher32": True, "zlib": True, "complevel": 2}
     flat(20, 1).to_netcdf(tmp_path / "prior.nc", encoding={"sst": storage})
@@ -90,5 +97,6 @@ def test_a_grib_ensemble_on_several_kinds_of_level_gives_netcdf(tmp_path):
     da.analyse(tmp_path / "prior.grib2", table, std=1, output=tmp_path / "out", **QUIET)
     assert {path.name for path in tmp_path.iterdir()} == {"prior.grib2", "out"}
     found = xr.load_dataset(tmp_path / "out" / "analysis.nc", decode_timedelta=False)
+    assert set(found.data_vars) == {"t", "t2m", "u10"}
     means = [*found.t.mean(["number", "latitude", "longitude"]), found.t2m.mean(), found.u10.mean()]
     np.testing.assert_allclose(means, [281, 251, 291, -4], atol=1e-2)

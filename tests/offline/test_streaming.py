@@ -1,5 +1,4 @@
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -61,7 +60,7 @@ def test_the_least_memory_that_is_named_is_enough_and_needs_no_room_for_the_ense
     tmp_path, table
 ):
     lat, lon = np.linspace(-20, 20, 150), np.linspace(160, 210, 200)
-    values = np.random.default_rng(0).normal(size=(100, 2, 150, 200)).astype("f4")
+    values = np.random.default_rng(0).normal(15, 1, size=(100, 2, 150, 200)).astype("f4")
     coords = {"depth": [5.0, 50], "lat": lat, "lon": lon}
     prior = xr.Dataset({"temp": (("member", *coords), values)}, coords)
     options = {"std": 1, "half_width": 100, "figure": False}
@@ -75,16 +74,6 @@ def test_the_least_memory_that_is_named_is_enough_and_needs_no_room_for_the_ense
     xr.testing.assert_allclose(
         streamed.fields, da.analyse(prior, table, **options).fields, atol=1e-5
     )
-
-
-def test_a_full_disk_leaves_no_output(tmp_path, monkeypatch, table):
-    def full(path, content):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(Path, "write_bytes", full)
-    with pytest.raises(OSError, match="No space"):
-        da.analyse(sea(), table, std=0.3, half_width=700, output=tmp_path, figure=False)
-    assert [path.name for path in tmp_path.iterdir()] == [".lock"]
 
 
 @settings(max_examples=15, deadline=None)

@@ -255,6 +255,8 @@ def _first_members(dataset: xr.Dataset, along: str | None, members: int) -> xr.D
         if variable.dtype.kind == "f" and not _fits_packing(variable):
             for key in _PACKING_KEYS:
                 variable.encoding.pop(key, None)
+        if variable.dtype == np.float16:  # NetCDF has no such type.
+            variable.encoding.setdefault("dtype", np.dtype("f4"))
     return dataset
 
 

@@ -20,6 +20,7 @@ from ensf_lr.formats.registry import identify
 from ensf_lr.geometry.discovery import find_member_dim
 from ensf_lr.geometry.field import Field
 from ensf_lr.geometry.template import as_dataset
+from ensf_lr.geometry.units import factor, spelled
 from ensf_lr.geometry.vocabulary import is_member_dim
 
 Part = Path | xr.Dataset
@@ -36,7 +37,9 @@ def find_parts(given: Any, key: str) -> list[Part]:
         elif isinstance(entry, str | os.PathLike | int):
             parts += _matching(Path(str(entry)).expanduser(), key)
         else:
-            raise InputError(f"{option(key)} must be a Dataset or paths, got {entry!r:.60}")
+            raise InputError(
+                f"{option(key)} must be a Dataset or paths, got {type(entry).__name__}"
+            )
     paths = [part.resolve() for part in parts if isinstance(part, Path)]
     if not parts or len(set(paths)) < len(paths):
         raise InputError(f"{option(key)} must name at least one file, and each once; got {given}")
@@ -210,7 +213,7 @@ def read_field(dataset: xr.Dataset, field: Field, along: str | None, places: sli
 def read_values(variable: xr.Variable) -> np.ndarray:
     """Return a variable's numbers, with NaN outside its valid range."""
     values, (low, high) = variable.to_numpy(), valid_range(variable)
-    if values.dtype.kind == "f" and "source" not in variable.encoding:
+    if values.dtype.kind == "f" and values.itemsize > 2 and "source" not in variable.encoding:
         high = min(high, 0.999 * _NEVER_WRITTEN) if (values == _NEVER_WRITTEN).any() else high
     if (low, high) == (-np.inf, np.inf):
         return values
@@ -234,6 +237,13 @@ def check_grid(dataset: xr.Dataset, field: Field, along: str | None, first: xr.D
     own = {dim: size for dim, size in zip(field.dims, field.shape, strict=True) if size > 1}
     if found != own:
         raise InputError(f"{field.name} is on a different grid: its shape is {found}, not {own}")
+    units = dataset.variables[field.name].attrs.get("units"), field.attrs.get("units")
+    if (
+        all(units)
+        and spelled(units[0]) != spelled(units[1])
+        and factor(units[0], spelled(units[1])) != 1
+    ):
+        raise InputError(f"{field.name} is in {units[0]}, but in {units[1]} in the first member")
     # Members may be from different times, as when a history serves as the ensemble.
     placing = {dim for locator in field.locators for dim in locator.dims}
     for name, variable in first.variables.items():
