@@ -10,13 +10,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-from ensf_lr.app.config import (
-    MODULES,
-    check_keys,
-    check_not_shadowed,
-    check_objective,
-    with_optional_keys,
-)
+from ensf_lr.app.config import check_keys, check_not_shadowed, check_objective, with_optional_keys
 from ensf_lr.app.interruptions import JobFailed
 from ensf_lr.diagnostics.series import SCORES
 from ensf_lr.runtime.devices import SMALL_ENSEMBLE
@@ -24,7 +18,8 @@ from ensf_lr.store.identity import digest_of
 
 DATA_FILES = ("observations", "truth", "ensemble")
 SAMPLE_FILES = ("data.static", "inflation.additive")
-_FILE_KEYS = (*(f"data.{key}" for key in (*DATA_FILES, "grid")), *SAMPLE_FILES)
+_FILE_KEYS = {*(f"data.{key}" for key in (*DATA_FILES, "grid")), *SAMPLE_FILES}
+_FILE_KEYS |= {"dynamics.grid", "twin.dynamics"}  # The second may change a user's arguments.
 _FIXED_DIMS = {"ensf_lr.Lorenz63": 3, "ensf_lr.LorenzHaken": 3}
 
 
@@ -87,7 +82,12 @@ class Job:
 
     def is_faster_on_cpu(self) -> bool:
         """Return whether the device is left to us, and a GPU must lose."""
-        return self.config["device"] == "auto" and self.is_small() and self.is_packaged()
+        if self.config["device"] != "auto" or not (self._has_few_numbers() and self.is_packaged()):
+            return False
+        # A file may hold more members than the config says. As text, a number takes 20 bytes.
+        name = self.value("data.ensemble")
+        files = [] if name is None else self._inputs(str(name))
+        return sum(path.stat().st_size for path in files) <= 20 * SMALL_ENSEMBLE
 
     def is_small(self) -> bool:
         """Return whether the job runs on one thread, so that several can run side by side.
@@ -95,17 +95,17 @@ class Job:
         The config alone decides, and so a job rounds the same in a sweep as by itself. A user's
         own model or filter may need threads or files to itself.
         """
-        config = self.config
-        members, dim = config["ensemble"]["size"], config["dynamics"].get("dim")
-        dim = _FIXED_DIMS.get(str(config["dynamics"].get("_target_")), dim)
         return (
             self.is_packaged("dynamics", "filter")
-            and not str(config["device"]).startswith("cuda")
-            and config["data"]["ensemble"] is None
-            and isinstance(members, int)
-            and isinstance(dim, int)
-            and members * dim <= SMALL_ENSEMBLE
+            and not str(self.config["device"]).startswith("cuda")
+            and self.value("data.ensemble") is None
+            and self._has_few_numbers()
         )
+
+    def _has_few_numbers(self) -> bool:
+        members, model = self.value("ensemble.size"), self.config["dynamics"]
+        dim = _FIXED_DIMS.get(str(model.get("_target_")), model.get("dim"))
+        return isinstance(members, int) and isinstance(dim, int) and members * dim <= SMALL_ENSEMBLE
 
     def is_packaged(self, *sections: str) -> bool:
         """Return whether the job, or these sections of it, run none of the user's own code."""
@@ -132,9 +132,7 @@ class Job:
         digests = {}
         for key, text, is_users in _texts(self.config):
             section = ".".join(key.split(".")[:2])
-            # A packaged class takes words too, but a file's name has a suffix.
-            is_argument = is_users or (key.startswith((*MODULES, "twin")) and "." in text)
-            if section in skip or not (is_argument or section in _FILE_KEYS):
+            if section in skip or not (is_users or section in _FILE_KEYS):
                 continue
             paths = self._module(text) if key.endswith("_target_") else self._inputs(text)
             if paths:

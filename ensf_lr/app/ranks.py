@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,33 +22,32 @@ def is_writer() -> bool:
 
 
 @contextmanager
-def joined(device: Any, timeout_seconds: Any, small: bool = False) -> Iterator[torch.device]:
+def joined(name: Any, timeout_seconds: Any, small: bool = False) -> Iterator[torch.device]:
     """Be part of the process group, if there is one, and yield this rank's device.
 
     Args:
-        device, small: As for `resolve_device`. All ranks follow rank 0's `device`.
+        name, small: As for `resolve_device`. All ranks follow rank 0, which has the checkpoint.
         timeout_seconds: A rank's silence for this long is an error.
     """
     timeout = timedelta(seconds=checks.number("rank_timeout_seconds", timeout_seconds, above=0))
     if count_ranks() == 1:
-        yield device if isinstance(device, torch.device) else resolve_device(device, small)
+        yield resolve_device(name, small)
         return
     shared, rank, ranks = next(dist.rendezvous("env://", timeout=timeout))
     # torchrun keeps its store when it restarts the ranks.
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     store = dist.PrefixStore(f"ensf_lr/{attempt}", shared)
-    if not isinstance(device, torch.device):
-        if rank == 0:
-            store.set("device", str(device))
-        with losing_ranks():
-            name = store.get("device").decode()
-        device = resolve_device(name, small)
+    if rank == 0:
+        store.set("device", str(name))
+    with losing_ranks():
+        name = store.get("device").decode()
+    device = resolve_device(name, small)
     # By default NCCL ends the process at a timeout. So it raises, and rank 0 can save the run.
     if os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1") == "1":
         os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "0"
     backend = "nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, store=store, rank=rank, world_size=ranks, timeout=timeout)
-    print_remarks_if(lambda name: _is_first(store, name))
+    print_remarks_if(partial(_is_first, store))
     yield device
     leave_group()  # Not after a failure: under NCCL it would wait for the rank that failed.
 

@@ -1,6 +1,8 @@
 """Whole commands on the simulated GPU, and on a real one where there is one."""
 
 import contextlib
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from omegaconf import OmegaConf
 from ensf_lr import compilation
 from ensf_lr.app.commands.run import execute
 from ensf_lr.app.interruptions import Interrupted, JobFailed
+from ensf_lr.app.ranks import joined
 from ensf_lr.app.sweep import pool
 from ensf_lr.errors import InputNote
 from ensf_lr.runtime.compiler import Kernel
@@ -68,6 +71,30 @@ def test_auto_leaves_a_gpu_to_the_jobs_that_can_use_it(here, gpu):
             assert run_here(here, *TINY)["device"] == "cpu"
         large = run_here(here, *TINY, "ensemble.size=5000", "twin.cycles=2", output="large")
     assert large["device"] == name
+
+
+@pytest.mark.parametrize(("members", "is_small"), [(20, True), (20_000, False)])
+def test_an_ensemble_from_a_file_counts_by_its_own_size(here, members, is_small):
+    np.save(here / "start.npy", np.zeros((members, 3)))
+    assert job_of(*TINY, f"data.ensemble='{here}/start.npy'").is_faster_on_cpu() == is_small
+
+
+def test_nccl_is_told_to_raise_at_a_timeout():
+    """PyTorch reads these two when the group is made. By default it ends the process instead."""
+    names, seen = ("TORCH_NCCL_BLOCKING_WAIT", "TORCH_NCCL_ASYNC_ERROR_HANDLING"), []
+    environment = {"RANK": "0", "WORLD_SIZE": "2", names[1]: "1"}  # as torchrun leaves them
+    with (
+        mock.patch.dict(os.environ, environment),
+        mock.patch("ensf_lr.app.ranks.resolve_device", return_value=torch.device("cuda", 0)),
+        mock.patch.multiple(
+            torch.distributed,
+            rendezvous=lambda *_, **__: iter([(torch.distributed.HashStore(), 0, 2)]),
+            init_process_group=lambda name, **_: seen.extend([name, *map(os.environ.get, names)]),
+            destroy_process_group=lambda: None,
+        ),
+        joined("cuda", 60),
+    ):
+        assert seen == ["nccl", "1", "0"]
 
 
 def interrupt(here, monkeypatch):

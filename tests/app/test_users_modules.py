@@ -129,6 +129,13 @@ def test_a_job_is_done_only_while_the_files_that_it_names_are_unchanged(here, ar
     assert contents(here / "out") == before
 
 
+def test_the_weights_of_a_twins_truth_count_too(here):
+    (here / "weights").write_text("first")
+    job = job_of("twin.dynamics.path=weights")
+    job.cwd = str(here)
+    assert list(job.record()["digests"]) == ["twin.dynamics.path"]
+
+
 def test_a_spoilt_worker_is_replaced_and_a_users_file_hides_no_library(here):
     for name in ("torch", "numpy", "random", "yaml"):
         (here / f"{name}.py").write_text("raise ImportError('hidden')\n")

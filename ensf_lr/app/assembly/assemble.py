@@ -145,7 +145,7 @@ def _check_filter_early(
     smoother: Smoother | None,
     sample: Tensor,
     shard: Shard,
-    samples: dict[str, np.ndarray],
+    samples: dict[str, Any],
 ) -> None:
     """Try the filter's config on two members, so that a mistake need not wait for the spin-up."""
     model, observe, sample = with_unknowns(job, model, observe, sample, shard.rank)

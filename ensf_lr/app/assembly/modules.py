@@ -69,7 +69,7 @@ def build_observation(job: Job, dim: int, like: Tensor) -> ObservationModel:
         node["std"] = None  # Every packaged option has one.
     if (neighbours := node.pop("neighbours", None)) is not None:
         with blaming("observation", ("neighbours", "indices")):
-            given = node.get("operator"), node.get("indices"), neighbours, dim
+            given: Any = node.get("operator"), node.get("indices"), neighbours, dim
             node["operator"], node["indices"] = with_neighbours(*given)
     observe = call(
         "observation", ObservationModel, {k: v for k, v in node.items() if v is not None}
