@@ -45,9 +45,9 @@ def test_ranks_on_different_processors_follow_one_truth(here):
 
 
 def test_a_filter_that_cannot_shard_says_so(here):
-    for done in two_ranks(here, "filter=etkf"):
+    for done in two_ranks(here, "filter=particle"):
         assert done.returncode == 1
-        assert "ETKF cannot shard" in done.stderr
+        assert "ParticleFilter cannot shard" in done.stderr
 
 
 def test_a_warning_appears_once_whichever_ranks_give_it(here):
