@@ -39,8 +39,24 @@ class ObservationTypes(NamedTuple):
     spared: Sequence[Sequence[range]]
 
 
+class Memo:
+    """Keeps what has been derived from an object, for as long as the object lasts."""
+
+    def keep(self, key: Hashable, build: Callable[[], T], version: Any = None) -> T:
+        """Return what `build` makes. It is kept until `version` changes."""
+        if key not in self._kept or self._kept[key][0] != version:
+            self._kept.pop(key, None)
+            with torch.inference_mode(False):
+                self._kept[key] = version, build()
+        return self._kept[key][1]
+
+    @cached_property
+    def _kept(self) -> dict[Hashable, Any]:
+        return {}
+
+
 @dataclass(eq=False)
-class Reach:
+class Reach(Memo):
     """The sparse `(p, components)` taper, computed on demand.
 
     An observation's weight with a component is the largest that any of its sites has: its stated
@@ -65,7 +81,6 @@ class Reach:
         self.spatial_index = self.searches[0].index
         self.places = self.spatial_index.places
         self.shape = len(self.types), len(self.places.of)
-        self._kept: dict[Hashable, Any] = {}
         self._recent: list[tuple[np.ndarray, Reach]] = []
 
     @classmethod
@@ -99,14 +114,6 @@ class Reach:
                 return part
         self._recent = [*self._recent[-1:], (columns.copy(), self._within(columns))]
         return self._recent[-1][1]
-
-    def keep(self, key: Hashable, build: Callable[[], T], version: Any = None) -> T:
-        """Return what `build` makes of this reach. It is kept until `version` changes."""
-        if key not in self._kept or self._kept[key][0] != version:
-            self._kept.pop(key, None)
-            with torch.inference_mode(False):
-                self._kept[key] = version, build()
-        return self._kept[key][1]
 
     def forget(self) -> None:
         """Free what is kept. It refers back to this reach, so it would wait for the collector."""

@@ -1,10 +1,10 @@
 """What a serial analysis needs to know of a network, kept for as long as the network lasts."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +12,12 @@ from scipy import sparse
 from torch import Tensor
 
 from ensf_lr.filters.base import Problem, Tile
-from ensf_lr.filters.localization.reach import Reach
+from ensf_lr.filters.localization.reach import Memo, Reach
 from ensf_lr.filters.serial.forward import Sources, padded
 from ensf_lr.filters.serial.order import Order, as_given, coloured, needed_for, packed
 from ensf_lr.geometry.neighbours import distinct
 from ensf_lr.observations.footprint import Footprint
 from ensf_lr.runtime import memory, progress
-
-T = TypeVar("T")
 
 _WEIGHTS_AT_ONCE, _WEIGHTS_ON_GPU = 2**20, 2**24
 _BYTES_PER_WEIGHT = 8
@@ -41,7 +39,7 @@ class Pass(NamedTuple):
 
 
 @dataclass(eq=False)
-class Block:
+class Block(Memo):
     """Consecutive passes, with their taper into some columns.
 
     Attributes:
@@ -58,13 +56,6 @@ class Block:
     copies: int
     columns: np.ndarray | None = None
     horizontal: bool = False
-    _kept: dict[str, Any] = field(default_factory=dict)
-
-    def keep(self, name: str, build: Callable[[], T]) -> T:
-        if name not in self._kept:
-            with torch.inference_mode(False):
-                self._kept[name] = build()
-        return self._kept[name]
 
     def passes(self, most: int, device: torch.device) -> tuple[Tensor, list[Pass]]:
         """Return the observations on `device`, and the passes, cut to `most` observations."""
@@ -88,7 +79,7 @@ class Block:
         return listed, [Pass(s, r.view(e.shape), t.view(*e.shape, 1)) for s, e, r, t in parts]
 
 
-class Plan:
+class Plan(Memo):
     """The order and the tapers of one network, for problems that hold the same columns.
 
     Attributes:
@@ -96,6 +87,8 @@ class Plan:
         feedback: The same for step 1. There an observation updates what its type reads, even if it
             must spare that in the analysis; or else its neighbours would count it again.
         columns: The problem's columns in the state, or None if it holds all.
+        reads: Boolean `(p, state)` matrix of the components that each observation reads.
+        reads_unplaced: Whether one of those has no position, as an unknown gain has not.
     """
 
     def __init__(self, problem: Problem, footprint: Footprint, reach: Reach | None) -> None:
@@ -115,10 +108,7 @@ class Plan:
             ]
             if list(map(len, spared)) != list(map(len, reach.spared)):
                 self.feedback = replace(reach, spared=spared)
-        self.reads_unplaced = (
-            reach is not None and np.isin(self.reads.indices, reach.unplaced).any()
-        )
-        self._kept: dict[str, tuple[Hashable, Any]] = {}
+        self.reads_unplaced = np.isin(self.reads.indices, reach.unplaced if reach else []).any()
 
     @cached_property
     def order(self) -> Order:
@@ -143,13 +133,6 @@ class Plan:
         climate = None if climate is None else climate[read]
         ensemble = ensemble.index_select(1, read)
         return problem._replace(ensemble=ensemble, climate_std=climate, copies=1, bounds=None)
-
-    def keep(self, name: str, build: Callable[[], T], version: Hashable = None) -> T:
-        """Return what `build` makes. It is kept until `version` changes."""
-        if name not in self._kept or self._kept[name][0] != version:
-            with torch.inference_mode(False):
-                self._kept[name] = version, build()
-        return self._kept[name][1]
 
     def mean_tapers(self, needed: np.ndarray) -> np.ndarray:
         """Return each observation's mean taper over the state, or 0 if it was never `needed`."""
@@ -199,8 +182,8 @@ class Plan:
                 yield Block(stage, held, weights, copies)
 
         version = id(order), held, copies, like.dtype, like.device
-        table = self.keep("step 1", lambda: _Table(order, self.columns is None), version)
-        return table.blocks(build, 0 if held is None else len(order.passes) * each, like)
+        cache = self.keep("step 1", lambda: _BlockCache(order, self.columns is None), version)
+        return cache.blocks(build, 0 if held is None else len(order.passes) * each, like)
 
     def step_2(self, tile: Tile, in_torch: bool) -> Iterable[Block]:
         """Return blocks that share out a tile's columns, each with all passes that reach them.
@@ -223,7 +206,7 @@ class Plan:
         def build() -> Iterator[Block]:
             at_once = _WEIGHTS_AT_ONCE if like.is_cpu else _WEIGHTS_ON_GPU
             for columns, part in reach.in_regions(1 + int(count // at_once)):
-                order = self.order.only(np.sort(self._ranks[part.nearby()]))
+                order = self.order.only(np.sort(self._turns[part.nearby()]))
                 if horizontal:
                     weights = part.searches[0].distances(order.observations)
                 else:
@@ -235,16 +218,16 @@ class Plan:
 
         version = copies, like.dtype, like.device, in_torch
         count = reach.keep("weights", size, version)
-        table = reach.keep("step 2", lambda: _Table(self.order, tile.columns is None), version)
-        return table.blocks(build, count, like)
+        cache = reach.keep("step 2", lambda: _BlockCache(self.order, tile.columns is None), version)
+        return cache.blocks(build, count, like)
 
     @cached_property
-    def _ranks(self) -> np.ndarray:
+    def _turns(self) -> np.ndarray:
         """The place of each observation in the order."""
         return self.order.observations.argsort()
 
 
-class _Table:
+class _BlockCache:
     """Blocks that are kept once they have been asked for twice, if there is room.
 
     Args:
@@ -265,9 +248,7 @@ class _Table:
             keep = again or self._whole
         else:
             keep = again and size <= memory.available(like.device) / 4
-        if not keep:
-            return build()
-        return self._keeping(build())
+        return self._keeping(build()) if keep else build()
 
     def _keeping(self, blocks: Iterator[Block]) -> Iterator[Block]:
         kept = []

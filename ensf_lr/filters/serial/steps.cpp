@@ -137,7 +137,7 @@ struct Scalar {
 };
 
 // Observation k of the block has the entries from `entries[k]` on, each a group of `cells` and its
-// taper. Without `cells`, a group is one row. Without `entries`, each observation updates all `rows`.
+// taper. Without `cells`, a group is one row. Without `entries`, each updates all `rows`.
 extern "C" void step_1(
     real* state, int64_t rows, int64_t members, const real* climate, double shrinkage,
     const int64_t* observations, const int64_t* passes, int64_t pass_count,
@@ -189,7 +189,8 @@ extern "C" void step_1(
                 const real spread = sqrt(component(reads[c]).moments(state).variance);
                 headroom = at_least<double>(headroom, spread > 0 ? climate[reads[c]] / spread : 1);
             }
-            const double factor = scalar.widening(Guard(headroom, penalty), rounds, grid, grid_size);
+            const Guard guard(headroom, penalty);
+            const double factor = scalar.widening(guard, rounds, grid, grid_size);
             if (factor > 1) {
                 real* const u = before ? before + j * members : nullptr;
                 if (u) scalar.record_u(u);
@@ -258,10 +259,9 @@ struct Batch {
 
     void regress(const real* __restrict record, const real* taper, real noise) {
         real slope[LANES];
-        if (noise > 0)
-            moments(record, [&](int b, Moments m) { slope[b] = m.shrunk_slope(noise, climate[b]); });
-        else
-            moments(record, [&](int b, Moments m) { slope[b] = m.covariance; });
+        const auto shrunk = [&](int b, Moments m) { slope[b] = m.shrunk_slope(noise, climate[b]); };
+        if (noise > 0) moments(record, shrunk);
+        else moments(record, [&](int b, Moments m) { slope[b] = m.covariance; });
         EACH_LANE slope[b] *= taper[b];
         for (int64_t i = 0; i < members; i++)
             EACH_LANE x[i * LANES + b] += slope[b] * record[members + i];
@@ -275,9 +275,9 @@ INLINE double gaspari_cohn(double r) {
     return r < 1 ? inner : square * square * ((far + 2) * (1.0 / 12) - 1.0 / 24 / far);
 }
 
-// The ensembles are (members, width). Column `columns[k]` belongs to group `groups[k]`. Group g has
-// the entries from `entries[g]` on, each a turn, ascending, and a taper, which is 1 without `tapers`.
-// `observations` has the observation of each turn.
+// The ensembles are (members, width). Column `columns[k]` belongs to group `groups[k]`. Group g
+// has the entries from `entries[g]` on, each a turn, ascending, and a taper, which is 1 without
+// `tapers`. `observations` has the observation of each turn.
 //
 // With `distances`, a group is a place, and an entry has its horizontal distance. The (axes, count)
 // `levels` and the (turns, axes) `heights` give the rest of each column's distance.
@@ -329,7 +329,8 @@ extern "C" void step_2(
             if (distances) taper_by_level(of_lane, first, turn, taper);
             for (int b = 0; b < LANES; b++) reached += taper[b] > 0;
             if (!reached) continue;
-            if (excess[j] > 0) batch.widen(excess[j], taper, before ? before + j * members : nullptr);
+            if (excess[j] > 0)
+                batch.widen(excess[j], taper, before ? before + j * members : nullptr);
             for (int64_t n = 0; n < regression_count; n++)
                 batch.regress(regressions + n * regression_stride + 2 * j * members, taper, noise);
         }
@@ -351,7 +352,8 @@ extern "C" void step_2(
 
             for (int64_t k = 0; k < size; k += LANES) {
                 real* const given = values + k * members;
-                for (int64_t i = 0; i < each; i += LANES) EACH_LANE x[i + b] = given[i + b] - given[b];
+                for (int64_t i = 0; i < each; i += LANES)
+                    EACH_LANE x[i + b] = given[i + b] - given[b];
                 replay(Batch{x, members, {}}, first + k);
                 // By adding the change, a column that no record reaches keeps every bit.
                 for (int64_t i = each - LANES; i >= 0; i -= LANES)
@@ -374,13 +376,14 @@ extern "C" void step_2_unplaced(
     for (int64_t row = 0; row < rows; row++)
         for (int64_t pass = 0; pass < pass_count; pass++) {
             const Component x{state + row * members, members};
-            const int64_t *first = observations + passes[pass], *last = observations + passes[pass + 1];
+            const int64_t* const first = observations + passes[pass];
+            const int64_t* const last = observations + passes[pass + 1];
             real factor = 1;
-            for (const int64_t* j = first; j < last; j++) factor *= 1 + excess[*j] * mean_tapers[*j];
+            for (auto j = first; j < last; j++) factor *= 1 + excess[*j] * mean_tapers[*j];
             if (factor > 1) x.widen(factor - 1, nullptr, climate[row]);
             for (int64_t n = 0; n < regression_count; n++)
-                for (const int64_t* j = first; j < last; j++)
-                    x.regress(regressions + n * regression_stride + 2 * *j * members, 1, 0, nullptr);
+                for (auto j = first; j < last; j++)
+                    x.regress(regressions + n * regression_stride + 2 * *j * members, 1, 0, {});
         }
 }
 
