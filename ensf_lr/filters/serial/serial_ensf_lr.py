@@ -265,10 +265,11 @@ def _runs_anywhere(update: ScalarUpdate) -> bool:
 def _on_host(problem: Problem) -> Problem:
     """Return the problem with the tensors that step 1 reads on the CPU."""
     old, bounds = problem.likelihood, problem.bounds or ()
-    given = problem.ensemble, problem.climate_std, old.values, old.present, old.whitener, old.period
-    ensemble, climate, y, present, whitener, period, *ends = steps.moved([*given, *bounds], "cpu")
+    rows = problem.ensemble.T  # A GPU transposes faster than the host.
+    given = rows, problem.climate_std, old.values, old.present, old.whitener, old.period
+    rows, climate, y, present, whitener, period, *ends = steps.moved([*given, *bounds], "cpu")
     likelihood = old._replace(values=y, present=present, whitener=whitener, period=period)
-    problem = problem._replace(ensemble=ensemble, climate_std=climate, likelihood=likelihood)
+    problem = problem._replace(ensemble=rows.T, climate_std=climate, likelihood=likelihood)
     return problem._replace(bounds=(ends[0], ends[1]) if ends else None)
 
 
