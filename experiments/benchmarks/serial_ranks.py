@@ -33,7 +33,7 @@ def timed(launcher: tuple[str, ...], overrides: list[str]) -> tuple[float, float
 
 
 def main(overrides: list[str]) -> None:
-    small = "dynamics.dim=4000", "twin.cycles=5", "compile=true"
+    small = "dynamics.dim=4000", "twin.cycles=5"
     timed(TORCHRUN, [*overrides, *small])  # It fills the cache of kernels.
     (alone, rmse), (shared, shared_rmse) = timed((), overrides), timed(TORCHRUN, overrides)
     print("| ranks | seconds | speed-up | RMSE |\n| --- | --- | --- | --- |")
