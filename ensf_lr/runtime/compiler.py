@@ -80,16 +80,15 @@ class Kernel:
         self.compile_seconds = compile_seconds
         self._variants: dict[tuple[Any, ...], Callable[..., Any] | None] = {}
 
-    def pays(self, operations: int, like: Any) -> bool:
+    def pays(self, operations: int, like: torch.Tensor) -> bool:
         """Decide for a forecast or analysis of `operations` operations on tensors like `like`."""
         mode, calls = _policy.get()
         if mode != "auto":
             return mode
-        elements = like if isinstance(like, int) else like.numel()
-        if isinstance(like, int) or like.is_cpu:
-            seconds = _SECONDS_PER_OPERATION + elements * _SECONDS_PER_ELEMENT
+        if like.is_cpu:
+            seconds = _SECONDS_PER_OPERATION + like.numel() * _SECONDS_PER_ELEMENT
         else:
-            seconds = max(_GPU_SECONDS_PER_LAUNCH, elements * _GPU_SECONDS_PER_ELEMENT)
+            seconds = max(_GPU_SECONDS_PER_LAUNCH, like.numel() * _GPU_SECONDS_PER_ELEMENT)
         return calls * operations * seconds > self.compile_seconds
 
     def __call__(self, variant: tuple[Any, ...], subject: str | None, *arguments: Any) -> Any:

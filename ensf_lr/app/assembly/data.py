@@ -77,11 +77,11 @@ def placement_options(job: Job, like: Tensor) -> dict[str, Any]:
     noise = {key: value for key, value in node.items() if key not in by_row and value is not None}
     call("observation", ObservationModel, {"std": 1.0, **noise})
 
-    def built(key: str, settings: Any) -> Any:
-        if not isinstance(settings, Mapping) or settings.get("operator") is None:
-            return settings
-        operator = build_module(f"{key}.operator", settings["operator"], job, like)
-        return {**settings, "operator": operator}
+    def built(key: str, entry: Any) -> Any:
+        if not isinstance(entry, Mapping) or entry.get("operator") is None:
+            return entry
+        operator = build_module(f"{key}.operator", entry["operator"], job, like)
+        return {**entry, "operator": operator}
 
     types = _mapping("data.types", data["types"])
     for name, entry in _mapping("observation.types", node.get("types")).items():
