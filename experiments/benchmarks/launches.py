@@ -22,7 +22,8 @@ CASES = {
 def counted(*overrides: str, cycles: int = 4) -> list[tuple[int, int]]:
     """Return the launches and the waits of each analysis of a run, inflation included."""
     _, setup = setup_of(*overrides, f"twin.cycles={cycles}", "score.last=1", "device=cpu")
-    found, run_filter = [], stepping.run_filter
+    found: list[tuple[int, int]] = []
+    run_filter = stepping.run_filter
 
     def counting(*arguments: Any) -> Any:
         counts.clear()

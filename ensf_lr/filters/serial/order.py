@@ -1,19 +1,25 @@
 """The order of a serial analysis. It depends on no tile, rank, device or thread count."""
 
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from ensf_lr.filters.localization.reach import Reach
 from ensf_lr.geometry.neighbours import runs
+from ensf_lr.runtime.native.library import NativeKernel
 
 _WEIGHTS_AT_ONCE = 2**20
 _LARGEST_PASS = 2**14
 # Up to this many weights, observations at different heights of one place may share a pass.
 _FEW_WEIGHTS, _FEW_COMPONENTS = 2**23, 2**20
 _ALL_COLOURS = 2**64 - 1
+_WORTH_A_KERNEL = 100  # observations
+
+_kernel = NativeKernel(Path(__file__).with_name("order.cpp"))
 
 
 class Order(NamedTuple):
@@ -147,10 +153,16 @@ def _touched(
 
 def _colours(matrix: sparse.csr_array) -> np.ndarray:
     """Greedily colour observations so that those of one colour touch nothing in common."""
-    width, touched = matrix.shape[1], _rows(matrix)
-    if 2 * min(map(len, touched)) > width:  # Any two overlap.
-        return np.arange(len(touched))
-    colours, waiting, first = np.empty(len(touched), dtype=np.int64), dict(enumerate(touched)), 0
+    (count, width), starts = matrix.shape, matrix.indptr.astype(np.int32)
+    if 2 * np.diff(starts).min() > width:  # Any two overlap.
+        return np.arange(count)
+    colours = np.empty(count, dtype=np.int64)
+    on_host = torch.empty(0, dtype=torch.float32, device="cpu")
+    if count >= _WORTH_A_KERNEL and (kernel := _kernel.load(on_host)):
+        columns = matrix.indices.astype(np.int32, copy=False)
+        kernel.colour(starts=starts, columns=columns, count=count, width=width, colours=colours)
+        return colours
+    waiting, first = dict(enumerate(_rows(matrix))), 0
     while waiting:
         taken = np.zeros(width, dtype=np.uint64)  # one bit per colour, 64 colours at a time
         for k, columns in list(waiting.items()):

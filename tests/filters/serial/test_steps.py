@@ -86,6 +86,15 @@ def test_the_number_of_passes_does_not_grow_with_the_state():
     assert count(4000) == count(400) <= 5
 
 
+@pytest.mark.parametrize("half_width", [1, 25])
+def test_the_kernel_finds_the_same_order(half_width):
+    observe = da.ObservationModel(indices=np.random.default_rng(0).integers(300, size=500), std=1.0)
+    expected = passes_of(ring(300, half_width), observe, 300)
+    with da.compilation(True):
+        found = passes_of(ring(300, half_width), observe, 300)
+    assert [each.tolist() for each in found] == [each.tolist() for each in expected]
+
+
 def test_a_batched_pass_equals_its_observations_taken_one_by_one():
     localization = da.Localization(da.Coordinates(range(30), period=30).extended(2), 2.0)
     ensemble, indices = correlated(25, 32), list(range(0, 30, 3))
@@ -242,3 +251,16 @@ def test_levels_and_surface_fields_on_the_sphere_get_their_own_weights(taper, de
         problem = problem_of(ensemble, y, observe).read_part()
         update = da.SerialEnSFLR(localization=localization).prepare(problem)
         close(update(Tile(ensemble)) - ensemble, expected)
+
+
+def test_threads_share_the_replay_of_a_smoother_s_copies(monkeypatch):
+    ensemble, observe = (
+        0.1 * torch.randn(12, 8000).double(),
+        da.ObservationModel(None, [0, 9, 3990], 0.1),
+    )
+    problem = problem_of(ensemble, [1.0, -1.0, 0.5], observe)._replace(copies=2)
+    method = da.SerialEnSFLR(climatological_std=1.0, localization=ring(4000, 900))
+    expected = method.analyse(problem)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    with da.compilation(True):
+        close(method.prepare(problem.read_part())(problem.tile), expected)
