@@ -24,6 +24,8 @@ _policy: ContextVar[tuple[Mode, int]] = ContextVar("compilation", default=("auto
 _SECONDS_PER_OPERATION, _SECONDS_PER_ELEMENT = 3e-6, 4e-10
 # A GPU works while the host launches the next operation, so only the slower of the two counts.
 _GPU_SECONDS_PER_LAUNCH, _GPU_SECONDS_PER_ELEMENT = 1e-5, 2e-11
+# A GPU has no native kernels to fall back on, so the next run will want the cached code too.
+_GPU_RUNS = 2
 
 # Below this many elements a thread, starting threads costs more than they save.
 _OPTIONS = {"cpp.min_chunk_size": 4096}
@@ -89,6 +91,7 @@ class Kernel:
             seconds = _SECONDS_PER_OPERATION + like.numel() * _SECONDS_PER_ELEMENT
         else:
             seconds = max(_GPU_SECONDS_PER_LAUNCH, like.numel() * _GPU_SECONDS_PER_ELEMENT)
+            calls *= _GPU_RUNS
         return calls * operations * seconds > self.compile_seconds
 
     def __call__(self, variant: tuple[Any, ...], subject: str | None, *arguments: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -16,7 +17,7 @@ from ensf_lr.app.interruptions import Interrupted, JobFailed
 from ensf_lr.app.ranks import joined
 from ensf_lr.app.sweep import pool
 from ensf_lr.errors import InputNote
-from ensf_lr.runtime.compiler import Kernel
+from ensf_lr.filters.score import reverse_sde
 from experiments.configs import job_of
 from tests.app.support import TINY, contents, metrics, run_here, series, succeed, two_ranks
 from tests.simulated_device import DEVICE, simulated_device
@@ -141,10 +142,13 @@ def test_a_job_with_a_reserved_gpu_does_not_fall_back_to_the_cpu(here, monkeypat
 
 
 def test_a_gpu_compiles_for_its_launches_where_the_cpu_would_not():
-    kernel, ensemble = Kernel(abs, compile_seconds=20), torch.empty(100, 40)
-    with compilation("auto", calls=200):
-        assert not kernel.pays(18_600, ensemble)
-        assert kernel.pays(18_600, ensemble.to(DEVICE))
+    """The reverse SDE of `make run`: 60 analyses of 1,000 members at 10 observations."""
+    operations, prior = 500 * reverse_sde._OPERATIONS_PER_STEP, torch.empty(1000, 10)
+    pays = partial(reverse_sde._compiled_block.pays, operations)
+    with compilation("auto", calls=60):
+        assert (pays(prior), pays(prior.to(DEVICE))) == (False, True)
+    with compilation("auto"):
+        assert not pays(prior.to(DEVICE))
 
 
 def test_two_ranks_on_gpus_resume_and_match_the_cpu(here):
