@@ -28,6 +28,8 @@ _FEWEST_MEMBERS, _MOST_MEMBERS = 12, 128
 _LARGEST_STRETCH, _NEGLIGIBLE_STRETCH = 2.0, 0.03
 _FEWEST_TO_STRETCH = 8  # members; a parabola through fewer says little
 
+Regression = tuple[Tensor, Tensor]  # a standardised scalar and its increments, `(batch, members)`
+
 
 def leading_scalar(anomalies: Tensor, jacobian: Tensor) -> Tensor:
     """Return u, `(batch, members)`, up to a factor, from `(batch, m, members)` A and J."""
@@ -90,8 +92,10 @@ class Profile:
         cells = torch.bucketize(s, self._knots[1:-1]).expand(2, -1, -1)
         return self._intercepts.gather(2, cells).addcmul_(self._slopes.gather(2, cells), s).unbind()
 
-    def stretch(self, u: Tensor, mu: Tensor, tau: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Step 3, given each member's updated u, and μ and τ there. None if it is negligible.
+    def stretch(
+        self, u: Tensor, mu: Tensor, tau: Tensor
+    ) -> tuple[Regression | None, Tensor | float]:
+        """Step 3, given each member's updated u, and μ and τ there.
 
         A larger e does what a step of e / μ′ in u would, and the log prior of u has the slope −ū.
         So the observation weights the rest by exp(κ e), with κ = ū / μ′. Let z be the standardised
@@ -99,14 +103,15 @@ class Profile:
         weights make the variance of z 1 / (1 − 2 κ b).
 
         Returns:
-            z, its increments, and the shift of u that undoes what a widening adds to the mean of h.
+            z and its increments, or None if those are negligible; and the shift of u that undoes
+            what a widening adds to the mean of h.
         """
         slope, tau = _slope(mu, _centred(u)), tau.mean(1, keepdim=True)
         inverse = slope / (slope.square() + tau.square())  # 1 / μ′, damped where μ′ is small
         kappa = u.mean(1, keepdim=True) * inverse
         curved = kappa.abs() * tau > _NEGLIGIBLE_STRETCH
         if u.shape[1] < _FEWEST_TO_STRETCH or not curved.any():
-            return None
+            return None, 0.0
         rest = self._h(self._centre + self._r + self._v * u[:, None]) - mu
         z = leading_scalar(self._r, _centred(self._jacobian))
         z = (z / z.std(1, keepdim=True)).nan_to_num_(0.0)
@@ -115,10 +120,10 @@ class Profile:
         variance = 1 / (1 - 2 * kappa * b).clamp(_LARGEST_STRETCH**-2, _LARGEST_STRETCH**2)
         found = z, (variance.sqrt() - 1) * z, (1 - variance).clamp(max=0) * b * inverse
         z, increments, shift = (each.where(curved, 0.0) for each in found)
-        return z, increments, shift
+        return (z, increments), shift
 
 
-def update_of_rest(u: Tensor, rest: Tensor, misfit: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+def update_of_rest(u: Tensor, rest: Tensor, misfit: Tensor, gain: Tensor) -> Regression:
     """Return step 4 as a standardised scalar and its increments.
 
     The scalar is the part of e that is uncorrelated with u, so regressing on it leaves u alone.

@@ -22,6 +22,7 @@ from ensf_lr.runtime import memory
 from ensf_lr.runtime.boundary import call_operator
 from ensf_lr.runtime.native.expression import Expression, trace
 
+_CHECKS = 4  # They take in the members, points far from them, and the posterior.
 _MANY_INPUTS = 256  # With fewer, the overhead of a call outweighs its arithmetic.
 
 
@@ -58,6 +59,17 @@ class Batch(NamedTuple):
     overlap: bool
     reads: Tensor
     shares: Tensor | None
+
+    def only(self, rows: Tensor) -> "Batch":
+        """Return some of the observations."""
+        return self._replace(
+            observations=self.observations[rows],
+            listed=self.listed[rows.cpu().numpy()],
+            slots=self.slots.only(rows),
+            distinct=self.distinct[rows],
+            reads=self.reads[rows],
+            shares=None if self.shares is None else self.shares[rows],
+        )
 
     def interpolate(self, rows: Tensor) -> Tensor:
         """Return the `(batch, m, members)` inputs in float64, given the rows of `reads`."""
@@ -120,7 +132,7 @@ class Sources:
             several=bool(several),
             slots=Slots(moved(outputs), moved(inputs)),
             distinct=moved(distinct),
-            overlap=not part.footprint.pointwise and len(np.unique(inputs)) < distinct.sum(),
+            overlap=not part.footprint.pointwise and len(np.unique(inputs)) < int(distinct.sum()),
             reads=moved(part.corners[inputs].reshape(len(inputs), -1)),
             shares=None if part.shares is None else moved(part.shares[inputs][..., None]),
         )
@@ -174,7 +186,7 @@ class ForwardOperator:
 
     An h that takes only whole inputs computes every output for each point, and a batch needs few of
     them. But if the outputs are one function of their own inputs, as in a convolution, the idle
-    ones can stand in and take other points. Each call checks that on some of its points.
+    ones can stand in and take other points. That is checked anew in each analysis.
 
     Attributes:
         module: h itself, without the interpolation before it.
@@ -190,7 +202,8 @@ class ForwardOperator:
             self.module, self._interpolated = operator.operator, operator
             self._inner, footprint = operator.weights.shape[1:-1], footprint.outer
         self._footprint = footprint
-        self._unlike: set[int] = set()  # observations for which no other output can stand in
+        # How often each observation's stand-ins have agreed with it, or −1 once they have not.
+        self._agreed = np.zeros(len(problem.y), dtype=int)
 
     @classmethod
     def each(cls, problem: Problem, footprint: Footprint) -> list["ForwardOperator"]:
@@ -239,20 +252,19 @@ class ForwardOperator:
             return parts[0] if len(parts) == 1 else torch.cat(parts, 2)
 
         own, (count, m, rows) = batch.slots, points.shape
+        points = points.to(self._problem.ensemble.dtype)
         if batch.overlap:
             return torch.cat([at(own.only([k]), points[k : k + 1]) for k in range(count)])
-        idle = self._stand_ins
-        if (
-            idle is None
-            or idle.inputs.shape[1] != m
-            or len(idle.outputs) < 2 * count
-            or not self._unlike.isdisjoint(batch.listed.tolist())
-        ):
+        idle, agreed = self._stand_ins, self._agreed[batch.listed]
+        usable = idle is not None and idle.inputs.shape[1] == m and len(idle.outputs) >= 2 * count
+        if idle is None or not usable or agreed.min() < 0:
             return at(own, points)
         found = _regrouped(at(idle, _regrouped(points, len(idle.outputs))), count, rows)
+        if agreed.min() >= _CHECKS:
+            return found
         some = slice(rows // 2, None, max(1, (rows - 1) // 2))  # the middle point and the last
         alike = _agree(found[:, 0, some], self._values(own, points[..., some])[:, 0]).cpu().numpy()
-        self._unlike.update(batch.listed[~alike].tolist())
+        self._agreed[batch.listed] = np.where(alike, agreed + 1, -1)
         return found if alike.all() else at(own, points)
 
     @cached_property
@@ -307,7 +319,7 @@ class ForwardOperator:
 
     def _arranged(self, slots: Slots, points: Tensor) -> Tensor:
         """Return the argument of h in which these inputs have these values."""
-        columns = points.flatten(0, 1).T.to(self._problem.ensemble.dtype)
+        columns = points.flatten(0, 1).T
         if not self._footprint.pointwise:
             # These outputs depend on no other input, so any member can fill the rest.
             whole = self._member.expand(len(columns), -1).clone()
@@ -348,6 +360,8 @@ def _regrouped(values: Tensor, count: int, rows: int | None = None) -> Tensor:
 
 def _agree(first: Tensor, second: Tensor) -> Tensor:
     """Return which rows are equal to rounding."""
+    if (equal := (first == second).all(1)).all():
+        return equal
     size = second.abs() + second.abs().nanmedian(0).values.nan_to_num(0.0, 0.0)
     close = (first - second).abs() < 8 * torch.finfo(first.dtype).eps * size
     return (close | (first == second) | (first.isnan() & second.isnan())).all(1)

@@ -9,8 +9,9 @@
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
+from itertools import zip_longest
 from typing import NamedTuple, Protocol
 from weakref import WeakSet
 
@@ -20,7 +21,7 @@ from torch import Tensor, nn
 
 from ensf_lr.errors import InputNote, OperatorError
 from ensf_lr.filters.base import Problem
-from ensf_lr.filters.serial.direction import Profile, leading_scalar, update_of_rest
+from ensf_lr.filters.serial.direction import Profile, Regression, leading_scalar, update_of_rest
 from ensf_lr.filters.serial.forward import Batch, ForwardOperator, Sources
 from ensf_lr.filters.serial.guard import Guard
 from ensf_lr.filters.serial.priors import GaussianPrior, KernelPrior, RankHistogram
@@ -81,7 +82,6 @@ class Scalar:
         u: The values with mean 0 and variance 1, or all 0 where not `active`.
         active: `(batch, 1)`: whether the observation is present and the scalar has spread.
         profile: In place of h, its mean and spread at each u.
-        log_envelope: The prior for which a Gaussian prior's table is refined.
     """
 
     def __init__(
@@ -102,8 +102,12 @@ class Scalar:
         self.observed, self.h, self.bounds = observed, h, bounds
         self.profile: Profile | None = None
         self.kalman = affine and observed.period is None and isinstance(observed.noise, Gaussian)
-        self.log_envelope = GaussianPrior().log_density
         self._table: Table | None = None
+
+    def keep(self, chosen: Tensor) -> "Scalar":
+        """Deactivate all but the chosen rows."""
+        self.active, self.u = self.active & chosen, self.u * chosen
+        return self
 
     def likelihood(self, u: Tensor, power: int = 1, within_bounds: bool = False) -> Samples:
         """Return the likelihood at `(batch, nodes)` values of u, with its noise's to `power`."""
@@ -159,8 +163,7 @@ class Scalar:
             draws = self.u if levels is None else torch.special.ndtri(_inside(levels))
             return variance * slope * misfit + variance.sqrt() * draws
         if table is None or not gaussian:  # The guard's grid is for Gaussians.
-            envelope = self.log_envelope if gaussian else prior.log_density
-            table = tabulate(envelope, self.likelihood, self.u)
+            table = tabulate(prior.log_density, self.likelihood, self.u)
         return _quantiles(table, prior, prior.cdf(self.u) if levels is None else levels)
 
     def _linear_residual(self) -> tuple[Tensor, Tensor]:
@@ -207,21 +210,40 @@ class ScalarUpdate:
         return bool(np.any(limited[self.sources.reads.indices]))
 
     def run(self, batch: Batch, state: State) -> None:
-        """Assimilate one batch. Each observation is active in at most one of its scalars."""
-        rows, observed = state.read(batch.reads), self._observed(batch)
-        scalars = self._scalars(batch, rows, observed)
-        if self.cap is not None:
-            scalars = self._guarded(batch, state, rows, self.cap[batch.reads], scalars)
+        """Assimilate one batch. Each observation is active in at most one scalar."""
+        scalars, refitted = self._scalars(batch, state), []
+        if self.cap is not None and (factors := self._widening(batch, state, scalars)) is not None:
+            state.widen(factors, reduce(torch.add, [scalar.u for scalar in scalars]))
+            changed = (factors > 1) | batch.overlap  # A common input may have been widened.
+            part = batch.only(rows := changed[:, 0].nonzero()[:, 0])
+            refitted = [self._regressions(part, state, s) for s in self._scalars(part, state)]
+            refitted = [map(partial(_in_rows, rows, len(factors)), each) for each in refitted]
+            scalars = [scalar.keep(~changed) for scalar in scalars if len(rows) < len(factors)]
+        # All scalars take their first regression together, and then any further ones.
+        for step in zip_longest(*(self._regressions(batch, state, s) for s in scalars), *refitted):
+            if taken := [each for each in step if each is not None]:
+                state.regress(*(reduce(torch.add, terms) for terms in zip(*taken, strict=True)))
+
+    def _regressions(
+        self, batch: Batch, state: State, scalar: Scalar
+    ) -> Iterator[Regression | None]:
+        """Yield the update of u, and steps 3 and 4 of direction.py. Each sees those before it."""
+        prior = KernelPrior(scalar.u, self.bandwidth) if self.prior == "kernel" else GaussianPrior()
         levels = None if self._levels is None else self._levels[batch.observations]
-        increments = [
-            torch.where(scalar.active, scalar.moved(self._prior(scalar), levels) - scalar.u, 0.0)
-            for scalar in scalars
-        ]
-        u, total = reduce(torch.add, [s.u for s in scalars]), reduce(torch.add, increments)
-        if scalars[0].profile is not None and isinstance(observed.noise, Gaussian):
-            self._regress_with_rest(batch, state, scalars[0], u, total)
-        else:
-            state.regress(u, total)
+        u = torch.where(scalar.active, scalar.moved(prior, levels), 0.0)
+        observed, profile, gain = scalar.observed, scalar.profile, None
+        if profile is not None and isinstance(observed.noise, Gaussian):
+            gain = _gain(profile.interpolated(u)[1], observed)
+            needed = scalar.active & (gain.amax(1, keepdim=True) >= _NEGLIGIBLE_GAIN)
+        if profile is None or gain is None or not needed.any():
+            yield scalar.u, u - scalar.u
+            return
+        mu, tau = profile(u)
+        stretch, shift = profile.stretch(u, mu, tau * needed)
+        yield scalar.u, u + shift - scalar.u
+        yield stretch
+        rest = self._h(batch, batch.interpolate(state.read(batch.reads))) - mu
+        yield update_of_rest(u, rest, observed.y - mu, gain * needed)
 
     def innovations(self, batch: Batch, state: State) -> tuple[Tensor, Tensor]:
         """Return y less the members' mean of H, and its expected variance, each `(batch,)`."""
@@ -230,7 +252,8 @@ class ScalarUpdate:
         variance = predicted.var(1) + observed.whitener[:, 0] ** -2
         return observed.y[:, 0] - predicted.mean(1), variance
 
-    def _scalars(self, batch: Batch, rows: Tensor, observed: Observed) -> list[Scalar]:
+    def _scalars(self, batch: Batch, state: State) -> list[Scalar]:
+        rows, observed = state.read(batch.reads), self._observed(batch)
         operator, inputs = self.operators[batch.part], batch.interpolate(rows)
         if not batch.several:
             bounds = self._bounds(batch)
@@ -292,57 +315,25 @@ class ScalarUpdate:
         profile = scalar.profile = Profile(partial(self._h, batch), inputs, jacobian, scalar.u)
         if not isinstance(observed.noise, Gaussian):  # Its law holds only while τ is small.
             gain = _gain(profile.interpolated(scalar.u)[1], observed).mean(1, keepdim=True)
-            scalar.active = scalar.active & (gain < _SMALL_GAIN)
-            scalar.u = scalar.u * scalar.active
+            scalar.keep(gain < _SMALL_GAIN)
         return scalar
 
-    def _regress_with_rest(
-        self, batch: Batch, state: State, scalar: Scalar, prior: Tensor, increments: Tensor
-    ) -> None:
-        """Regress on the batch's scalars, and take steps 3 and 4 of direction.py for `scalar`."""
-        assert scalar.profile is not None
-        u, observed = (prior + increments) * scalar.active, scalar.observed
-        gain = _gain(scalar.profile.interpolated(u)[1], observed)
-        needed = scalar.active & (gain.amax(1, keepdim=True) >= _NEGLIGIBLE_GAIN)
-        if not needed.any():
-            state.regress(prior, increments)
-            return
-        mu, tau = scalar.profile(u)
-        if (stretch := scalar.profile.stretch(u, mu, tau * needed)) is None:
-            state.regress(prior, increments)
-        else:
-            z, stretches, shift = stretch
-            state.regress(prior, increments + shift)
-            state.regress(z, stretches)
-        rest = self._h(batch, batch.interpolate(state.read(batch.reads))) - mu
-        state.regress(*update_of_rest(u, rest, observed.y - mu, gain * needed))
-
-    def _guarded(
-        self, batch: Batch, state: State, rows: Tensor, caps: Tensor, scalars: list[Scalar]
-    ) -> list[Scalar]:
-        """Widen the state where the guard says so, and return the scalars as they are then."""
+    def _widening(self, batch: Batch, state: State, scalars: list[Scalar]) -> Tensor | None:
+        """Return the guard's `(batch, 1)` λ, or None if it is 1 for all."""
+        assert self.cap is not None
+        caps = self.cap[batch.reads]
         if batch.several or batch.shares is not None:
-            spread = rows.std(2)
+            spread = state.read(batch.reads).std(2)
             headroom = torch.where(spread > 0, caps / spread, 1.0).amax(1, keepdim=True).double()
         else:
             headroom = caps / scalars[0].std
         # The guard judges by the whole likelihood, of which a round uses only a part.
-        rounds = self.problem.rounds
-        guards = [Guard(headroom.where(s.active, 1.0), self.penalty) for s in scalars]
-        choices = [s.widening(guard, rounds) for s, guard in zip(scalars, guards, strict=True)]
-        if not (chosen := [choice for choice in choices if choice is not None]):
-            return scalars
-        factors = reduce(torch.mul, chosen)
-        state.widen(factors, reduce(torch.add, [s.u for s in scalars]))
-        scalars = self._scalars(batch, state.read(batch.reads), self._observed(batch))
-        if rounds == 1:  # A row that was not widened keeps its grid, whatever its batch did.
-            for s in scalars:
-                unwidened = headroom.where(s.active & (factors == 1), 1.0)
-                s.log_envelope = Guard(unwidened, self.penalty).log_envelope
-        return scalars
-
-    def _prior(self, scalar: Scalar) -> GaussianPrior | KernelPrior:
-        return KernelPrior(scalar.u, self.bandwidth) if self.prior == "kernel" else GaussianPrior()
+        choices = (
+            s.widening(Guard(headroom.where(s.active, 1.0), self.penalty), self.problem.rounds)
+            for s in scalars
+        )
+        factors = [choice for choice in choices if choice is not None]
+        return reduce(torch.mul, factors) if factors else None
 
     def _observed(self, batch: Batch) -> Observed:
         likelihood = self.problem.likelihood
@@ -387,6 +378,14 @@ class ScalarUpdate:
         ends = torch.stack([lower.view_as(shares), upper.view_as(shares)]) * shares
         ends = ends.where(shares != 0, 0.0)
         return ends.amin(0).sum(2), ends.amax(0).sum(2)
+
+
+def _in_rows(rows: Tensor, count: int, regression: Regression | None) -> Regression | None:
+    """Return the regression of some rows as that of a batch of `count`."""
+    if regression is None:
+        return None
+    u, increments = (v.new_zeros(count, v.shape[1]).index_copy_(0, rows, v) for v in regression)
+    return u, increments
 
 
 def _quantiles(table: Table, prior: GaussianPrior | KernelPrior, levels: Tensor) -> Tensor:
