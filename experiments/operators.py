@@ -31,8 +31,8 @@ SPACE = {
     "localization.half_width": {"low": 2, "high": 40, "log": True},
     "inflation.factor": {"low": 1, "high": 1.2, "step": 0.01},
 }
-_TRIALS, _TOGETHER = 12, 10
-_LOST, _DIVERGED = 0.5, 10.0  # RMSEs
+_TRIALS, _TUNING_SEEDS, _TOGETHER = 9, 10, 20
+_LOST, _DIVERGED = 0.5, 1000.0  # RMSEs
 
 
 def errors(operator: str, option: str, setting: Setting, seeds: range) -> np.ndarray:
@@ -90,7 +90,7 @@ class _Study(Study):
 
     def run(self, option: str, setting: Setting, seed: int, rival: Any = ()) -> Any:
         # The geometric mean heeds both the typical seed and those that lose the truth.
-        found = errors(self.name, option, setting, range(seed, seed + _TOGETHER))
+        found = errors(self.name, option, setting, range(seed, seed + _TUNING_SEEDS))
         return float(np.exp(np.log(found.clip(max=_DIVERGED)).mean())), []
 
 
@@ -140,8 +140,8 @@ def main() -> None:
     journal = optuna.storages.journal.JournalFileBackend(str(folder / "tuning.log"))
     trials, seeds = (1, _TOGETHER) if options.quick else (_TRIALS, 40)
     groups, rows = [range(k, k + _TOGETHER) for k in range(0, seeds, _TOGETHER)], []
-    for operator in OPERATORS:
-        for option, name in FILTERS.items():
+    for option, name in FILTERS.items():
+        for operator in OPERATORS:
             study = _Study(operator, list(FILTERS), 1, trials, SPACE)
             best = search(study, option, optuna.storages.JournalStorage(journal))
             found = np.concatenate([errors(operator, option, best, group) for group in groups])
@@ -149,7 +149,7 @@ def main() -> None:
             rows.append([f"`{operator}`", name, *scores, *(best[key] for key in SPACE)])
             print(*rows[-1], flush=True)
     header = "observation", "filter", "median RMSE", f"seeds above {_LOST}", "of which diverged"
-    publish(folder / "table.md", (*header, *(key.split(".")[1] for key in SPACE)), rows)
+    publish(folder / "table.md", (*header, *(key.split(".")[1] for key in SPACE)), sorted(rows))
 
 
 if __name__ == "__main__":

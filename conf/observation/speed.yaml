@@ -1,4 +1,5 @@
-# √(x[j]² + x[j+1]²) at each j of `indices`, like a wind speed. It needs a start near the truth.
+# √(x[j]² + x[j+1]²) at each j of `indices`, like a wind speed.
+# From a wide start the filters mostly lose the truth; docs/method.md says why.
 defaults:
   - identity
   - _self_
