@@ -85,7 +85,7 @@ class Prior:
     def nbytes(self) -> int:
         """About how much the grid holds: its masks, and levels that differ between columns."""
         fields = self.grid.fields.values()
-        arrays = [
+        arrays: list[Any] = [
             x for f in fields for x in (f.cells, *(each.values for each in f.levels.values()))
         ]
         arrays += [*self._missing.values(), *(x for f in fields for x in f.along.values())]

@@ -28,6 +28,7 @@ from ensf_lr.filters.base import (
     read_columns,
     run_filter,
 )
+from ensf_lr.filters.kalman.letkf import LETKF
 from ensf_lr.geometry.stack import places_among
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.offline.prior import FORECAST, STATIC, Prior
@@ -115,6 +116,7 @@ class TiledUpdate:
         always += sum(buffer.nbytes for buffer in method.buffers())
         always += self.members * cells * 8 * keeps_result
         records = _LIBRARIES + 12 * size + 2 * read + (1500 + 3 * column) * rows
+        records += _LIBRARIES * any(isinstance(part, LETKF) for part in method.modules())
         copies = _TILE_COPIES + 2 * sum(isinstance(part, Wrapper) for part in method.modules())
         on_device = copies * column * (len(self.read) + min(size, 2**18))
         stage = records + read
