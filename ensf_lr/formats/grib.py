@@ -1,5 +1,6 @@
 """GRIB editions 1 and 2, through cfgrib."""
 
+import logging
 import re
 import tempfile
 import warnings
@@ -30,6 +31,7 @@ class Grib(DatasetFormat):
     @contextmanager
     def dataset(self, source: Source) -> Iterator[xr.Dataset]:
         cfgrib = extras.require("cfgrib", f"reading {source.path}")
+        logging.getLogger("cfgrib.messages").disabled = True  # It would repeat the error.
         # cfgrib would leave its index beside the input, and pass over damaged messages.
         with (
             source.reading(self.name),

@@ -1,5 +1,6 @@
 """NetCDF, in its classic forms and on HDF5."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,11 @@ from ensf_lr.formats import limits
 from ensf_lr.formats.cf import decoded
 from ensf_lr.formats.datasets import DatasetFormat
 from ensf_lr.formats.source import Source
+
+_UNDECODED: dict[str, Any] = {"decode_cf": False, "cache": False}
+# Decoding builds the indexes anyway, and they take most of the time to open a small file.
+if "create_default_indexes" in inspect.signature(xr.open_dataset).parameters:
+    _UNDECODED["create_default_indexes"] = False
 
 
 class NetCDF(DatasetFormat):
@@ -33,7 +39,7 @@ class NetCDF(DatasetFormat):
                 is_classic = store.ds.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET")
                 file: Any = path if is_classic else store
                 engine = "scipy" if is_classic else "store"
-                with xr.open_dataset(file, engine=engine, decode_cf=False, cache=False) as raw:
+                with xr.open_dataset(file, engine=engine, **_UNDECODED) as raw:
                     raw.encoding["source"] = str(path)
                     yield decoded(raw)
 
