@@ -90,7 +90,8 @@ def build_filter(
         if placed:
             placed.check_reach(extra["localization"])
     with keeping_global_state():  # Every rank builds the same weights, whatever it has drawn.
-        seed_globally(config["seed"])
+        if not job.is_packaged("filter"):
+            seed_globally(config["seed"])
         is_by_type = extra and config["localization"]["half_width"] is None
         with blaming("observation.types' half_width or updates") if is_by_type else nullcontext():
             method = build_module("filter", config["filter"], job, ensemble, **extra)
