@@ -257,11 +257,11 @@ def with_buffers(module: M, values: Mapping[str, Tensor | None]) -> M:
 def _with_tensor_attributes(module: M, unknowns: Mapping[str, Unknown]) -> M:
     """Return a shallow copy in which each unknown is a buffer, and so can be substituted."""
     held = {**vars(module), **module._buffers, **module._parameters}
-    settings = vars(Dynamics(dt=1.0)).keys() | {"rtol", "atol"}
+    solver_options = vars(Dynamics(dt=1.0)).keys() | {"rtol", "atol"}
     constants = [
         name
         for name, value in held.items()
-        if name not in settings and _is_one_number(value) and not name.startswith("_")
+        if name not in solver_options and _is_one_number(value) and not name.startswith("_")
     ]
     for name, guess in unknowns.items():
         if not isinstance(guess, Unknown):

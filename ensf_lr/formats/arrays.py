@@ -50,7 +50,7 @@ class Npz(Format):
         with _archive(source) as archive:
             keys = _keys(archive)
             usual = keys if len(keys) == 1 else ("ensemble", "members")
-            key = _choose(keys, options.variable, usual, source)
+            key = _select_array(keys, options.variable, usual, source)
             return Members(_numbers(archive, key, source), None, source)
 
 
@@ -81,7 +81,7 @@ def _npz_rows(source: Source, options: Options) -> Rows:
         if len(timed) != 1:
             raise source.error(f"needs one array named 'times', but holds {listed(keys)}")
         usual = options.role, "values", "value", "observations"
-        key = _choose(keys, options.variable, usual, source)
+        key = _select_array(keys, options.variable, usual, source)
         times = _member(archive, keys[timed[0]], source)
         values = _numbers(archive, key, source)
         std = _numbers(archive, "std", source) if "std" in keys and key != "truth" else None
@@ -128,7 +128,9 @@ def _keys(archive: zipfile.ZipFile) -> list[str]:
     return [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
 
 
-def _choose(keys: list[str], variable: str | None, usual: Sequence[str], source: Source) -> str:
+def _select_array(
+    keys: list[str], variable: str | None, usual: Sequence[str], source: Source
+) -> str:
     wanted = usual if variable is None else [variable]
     for key in wanted:
         if key in keys:

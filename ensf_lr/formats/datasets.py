@@ -76,7 +76,9 @@ def _rows(dataset: xr.Dataset, source: Source, options: Options) -> Rows:
     ]
     if index is None and _is_located(dataset, candidates, variable, along):
         raise LocatedFile.of(source)
-    chosen = _choose(dataset, candidates, variable, (options.role, "value", "values"), source)
+    chosen = _select_variable(
+        dataset, candidates, variable, (options.role, "value", "values"), source
+    )
     if chosen is None:
         all_1d = bool(candidates) and all(dataset[name].ndim == 1 for name in candidates)
         if not all_1d or index is not None:
@@ -131,7 +133,7 @@ def _named(dataset: xr.Dataset, role: frozenset[str]) -> xr.DataArray | None:
     return dataset[labels[found[0]]] if found else None
 
 
-def _choose(
+def _select_variable(
     dataset: xr.Dataset,
     candidates: list[str],
     variable: str | None,
@@ -202,7 +204,7 @@ def _members(dataset: xr.Dataset, source: Source, options: Options) -> Members:
     # DART keeps its inflation beside the members.
     with_members = [name for name in candidates if _member_dim(dataset[name], member_dim)]
     candidates = with_members or candidates
-    chosen = _choose(dataset, candidates, variable, ("ensemble", "members"), source)
+    chosen = _select_variable(dataset, candidates, variable, ("ensemble", "members"), source)
     if chosen is None:
         raise _undecided(candidates, "with two dimensions", source)
     array = dataset[chosen]
@@ -226,12 +228,12 @@ def _member_dim(array: xr.DataArray, stated: str | None) -> str | None:
 
 def _unnamed_member_dim(dataset: xr.Dataset, array: xr.DataArray, source: Source) -> Hashable:
     """The first dimension that is not one of space."""
-    of_places = {dim for name in find_place(dataset).values() for dim in dataset[name].dims}
+    location_dims = {dim for name in find_place(dataset).values() for dim in dataset[name].dims}
     for dim in array.dims:
         is_axis = (
             vocabulary.kind_of(dim, dataset[dim].attrs) or vocabulary.canonical(dim) in _NOT_MEMBERS
         )
-        if dim not in of_places and not is_axis:
+        if dim not in location_dims and not is_axis:
             return dim
     raise source.error(
         f"{array.name!r} has the dimensions {array.dims}, so it is one field and not an ensemble; "

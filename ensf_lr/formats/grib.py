@@ -38,10 +38,10 @@ class Grib(DatasetFormat):
             source.unpacked() as path,
             tempfile.TemporaryDirectory() as folder,
         ):
-            settings = {"indexpath": str(Path(folder, "{short_hash}.idx")), "errors": "raise"}
+            backend_kwargs = {"indexpath": str(Path(folder, "{short_hash}.idx")), "errors": "raise"}
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)  # about its own use of xarray
-                cubes = cfgrib.open_datasets(str(path), settings, cache=False, **_UNDECODED)
+                cubes = cfgrib.open_datasets(str(path), backend_kwargs, cache=False, **_UNDECODED)
             yield decoded(_joined(cubes))
 
 
@@ -49,11 +49,14 @@ def _joined(cubes: list[xr.Dataset]) -> xr.Dataset:
     """Join variables on different levels or steps. A name that is taken gets a number."""
     variables: dict[str, xr.Variable] = {}
     for number, cube in enumerate(cubes, 1):
-        places = {name for x in cube.variables.values() for name in _coordinates(x)} | {*cube.dims}
+        coordinate_names = {name for x in cube.variables.values() for name in _coordinates(x)} | {
+            *cube.dims
+        }
         renamed = {
             name: f"{name}_{number}"
             for name, x in cube.variables.items()
-            if name in variables and not (name in places and x.equals(variables[str(name)]))
+            if name in variables
+            and not (name in coordinate_names and x.equals(variables[str(name)]))
         }
         for name, variable in cube.rename(renamed).variables.items():
             if listed := _coordinates(variable):

@@ -23,11 +23,11 @@ class Zarr(DatasetFormat):
     def dataset(self, source: Source) -> Iterator[xr.Dataset]:
         extras.require("zarr", f"reading {source.path}")
         # Consolidated metadata may be absent or stale, and saves nothing on a local disk.
-        settings: Any = {
+        kwargs: Any = {
             "engine": "zarr",
             "consolidated": False,
             "decode_cf": False,
             "cache": False,
         }
-        with source.reading(self.name), xr.open_dataset(source.path.resolve(), **settings) as raw:
+        with source.reading(self.name), xr.open_dataset(source.path.resolve(), **kwargs) as raw:
             yield decoded(raw)

@@ -56,16 +56,19 @@ class _Cells(ABC):
 
     def _find(self, points: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return each point's cell, and the weights of its corners."""
-        places = np.stack(points, axis=1)
+        locations = np.stack(points, axis=1)
         cells, whole, tree, radius = self._index
-        found, weights = np.zeros(len(places), dtype=int), np.zeros((len(places), cells.shape[1]))
-        targets = charts.embedded(places, self.sphere)
+        found, weights = (
+            np.zeros(len(locations), dtype=int),
+            np.zeros((len(locations), cells.shape[1])),
+        )
+        targets = charts.embedded(locations, self.sphere)
         waiting = np.flatnonzero(tree.query(targets)[0] <= 1.5 * radius)
         for count, slack in _SEARCHES:
             for start in range(0, len(waiting), _PAIRS_AT_ONCE // count):
                 rows = waiting[start : start + _PAIRS_AT_ONCE // count]
                 near = whole[tree.query(targets[rows], range(1, min(count, len(whole)) + 1))[1]]
-                shares, outside = self._weights(self._seen_from(places[rows], cells[near]))
+                shares, outside = self._weights(self._seen_from(locations[rows], cells[near]))
                 outside = np.nan_to_num(outside, nan=np.inf)
                 best = np.arange(len(rows)), outside.argmin(1)
                 found[rows], weights[rows] = near[best], shares[best]
@@ -73,16 +76,16 @@ class _Cells(ABC):
             waiting = waiting[~weights[waiting].any(1)]
         return found, weights
 
-    def _seen_from(self, places: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def _seen_from(self, locations: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return the corners of `(p, candidates, corners)` cells on a flat map about each place."""
         nodes = self._nodes.reshape(-1, 2)[cells]
-        offsets = nodes - places[:, None, None]
+        offsets = nodes - locations[:, None, None]
         if self.sphere:
             offsets[..., 1] = charts.half_turn(offsets[..., 1])
             # Near a pole, a cell's edges are far from straight in latitude and longitude.
             turn = np.ptp(offsets[..., 1], axis=-1)
-            bent = (turn > 90) | ((turn > 5) & (np.abs(places[:, :1]) > 70))
-            offsets[bent] = charts.around(places, nodes)[bent]
+            bent = (turn > 90) | ((turn > 5) & (np.abs(locations[:, :1]) > 70))
+            offsets[bent] = charts.around(locations, nodes)[bent]
         return offsets
 
     def corners(self, *points: np.ndarray) -> Corners:
@@ -204,11 +207,11 @@ class Scattered:
         return tuple(self._nodes.T)
 
     def corners(self, *points: np.ndarray) -> Corners:
-        places = np.stack(points, axis=1)
-        index, weights = self._on_outline(places)
+        locations = np.stack(points, axis=1)
+        index, weights = self._on_outline(locations)
         waiting = weights.max(1) < 1 - EDGE  # The others are on a node.
-        for triangles in self._charts if waiting.any() and places.shape[1] == 2 else ():
-            rows, nodes, shares = triangles.find(places, waiting)
+        for triangles in self._charts if waiting.any() and locations.shape[1] == 2 else ():
+            rows, nodes, shares = triangles.find(locations, waiting)
             index[rows], weights[rows], waiting[rows] = nodes, shares, False
         return Corners((self._known[index],), weights)
 
@@ -222,9 +225,9 @@ class Scattered:
     def _tree(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self._embedded(self._nodes[self._known]))
 
-    def _on_outline(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _on_outline(self, locations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Interpolate on the line from the nearest node to a neighbour, if one is close enough."""
-        tree, targets = self._tree, self._embedded(places)
+        tree, targets = self._tree, self._embedded(locations)
         near = tree.query(targets, range(1, min(_NEIGHBOURS, tree.n) + 1))[1]
         lines = tree.data[near] - tree.data[near[:, :1]]
         wanted = (targets - tree.data[near[:, 0]])[:, None]
@@ -235,7 +238,7 @@ class Scattered:
         # Of the lines that pass equally close, the one to the nearer neighbour.
         rank = 1 + EDGE * np.arange(near.shape[1])
         slack = EDGE * np.linalg.norm(wanted, axis=-1)
-        best = np.arange(len(places)), ((misses + slack) * rank).argmin(1)
+        best = np.arange(len(locations)), ((misses + slack) * rank).argmin(1)
         spacing = np.where(np.isfinite(lengths).any(1), lengths.min(1), EDGE)
         share = np.where(shares[best] < 1e-6, 0, shares[best])
         weights = np.stack([1 - share, share, 0 * share], axis=1)
@@ -285,11 +288,11 @@ class _Triangles:
         except scipy.spatial.QhullError:  # The nodes lie on a line.
             self.mesh = None
 
-    def find(self, places: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return which of the `wanted` places lie in a triangle, with its nodes and weights."""
+    def find(self, locations: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return which of the `wanted` locations lie in a triangle, with its nodes and weights."""
         if self.mesh is None:
             return np.zeros(0, dtype=int), np.zeros((0, 3), dtype=int), np.zeros((0, 3))
-        flat = self.chart(places)
+        flat = self.chart(locations)
         rows = np.flatnonzero(wanted & (np.linalg.norm(flat, axis=1) <= self.radius))
         found = self.mesh.find_simplex(flat[rows] - self.middle)
         rows, found = rows[found >= 0], found[found >= 0]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ensf_lr.geometry.axes import Corners, Locator, product
-from ensf_lr.geometry.stack import places_among
+from ensf_lr.geometry.stack import index_among
 from ensf_lr.geometry.vertical import OWN_AXIS, Levels
 
 # Less weight than this on the open corners is rounding: the point is on a masked cell.
@@ -81,11 +81,11 @@ class Field:
         """
         if (axis := self.level_axis) is None:
             return {}
-        (nodes,), places = axis.nodes(), np.asarray(numbers, dtype=float) - 1
+        (nodes,), offsets = axis.nodes(), np.asarray(numbers, dtype=float) - 1
         if len(nodes) > 1 and (np.diff(np.sort(nodes)) == 1).all() and not self.has_flat_levels:
-            return {axis.directions[0]: places + min(np.ceil(nodes.min()), 1)}
+            return {axis.directions[0]: offsets + min(np.ceil(nodes.min()), 1)}
         beyond = 2 * np.abs(nodes).max() + 1
-        return {axis.directions[0]: np.interp(places, range(len(nodes)), nodes, beyond, beyond)}
+        return {axis.directions[0]: np.interp(offsets, range(len(nodes)), nodes, beyond, beyond)}
 
     @property
     def has_flat_levels(self) -> bool:
@@ -96,10 +96,10 @@ class Field:
         """Return the name, the unit, the grid, the vertical coordinate and the mask in one line."""
         sizes = zip(self.dims, self.shape, strict=True)
         shape = " × ".join(f"{size} {dim}" for dim, size in sizes if size > 1) or "one value"
-        places = [f"{name} from {levels.source}" for name, levels in self.levels.items()]
+        sources = [f"{name} from {levels.source}" for name, levels in self.levels.items()]
         if not self.level_dim:
-            places = [f"at {levels.source}" for levels in self.levels.values()][:1]
-        vertical = ", ".join(places) or "no depth, height or pressure"
+            sources = [f"at {levels.source}" for levels in self.levels.values()][:1]
+        vertical = ", ".join(sources) or "no depth, height or pressure"
         if self.obstacle:
             vertical += f" ({self.obstacle})"
         if self.level_dim:
@@ -141,7 +141,7 @@ class Field:
 
     def columns_of(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the place of flat cells among the packed ones, and whether each has one."""
-        return places_among(self.cells, flat)
+        return index_among(self.cells, flat)
 
     def interpolate(
         self, points: Mapping[str, np.ndarray], count: int, by: str | None = None

@@ -50,9 +50,9 @@ class Metric:
         flat = np.empty((*points.shape[:-1], len(self.box)))
         flat[..., self._curved :] = points[..., self._straight] * self._stretch
         if self.radius:
-            places = points[..., self._sphere]
-            places[..., 1] %= 360
-            flat[..., :3] = embedded(places, sphere=True) * self.radius
+            locations = points[..., self._sphere]
+            locations[..., 1] %= 360
+            flat[..., :3] = embedded(locations, sphere=True) * self.radius
         for column in np.flatnonzero(self.box):
             length = self.box[column]
             if ((flat[..., column] < 0) | (flat[..., column] >= length)).any():

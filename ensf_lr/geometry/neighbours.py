@@ -26,17 +26,17 @@ class _Everywhere:
         return [np.zeros(len(centres), dtype=int)]
 
 
-class _Line:
+class _SortedAxis:
     """In one dimension a sorted list is the tree, and what is near is one run of it."""
 
     def __init__(self, points: np.ndarray, box: np.ndarray) -> None:
-        places, self.period = points[:, 0], box[0]
-        self.order = places.argsort(kind="stable").astype(np.int32)
-        self.ascending = bool((places[1:] >= places[:-1]).all())
-        self.places = places if self.ascending else places[self.order]
+        positions, self.period = points[:, 0], box[0]
+        self.order = positions.argsort(kind="stable").astype(np.int32)
+        self.ascending = bool((positions[1:] >= positions[:-1]).all())
+        self.positions = positions if self.ascending else positions[self.order]
 
     def within(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        size, radius = len(self.places), min(radius, self.period or radius)
+        size, radius = len(self.positions), min(radius, self.period or radius)
         first = self._rank(centres[:, 0] - radius, "left")
         counts = np.minimum(self._rank(centres[:, 0] + radius, "right") - first, size)
         first %= size
@@ -46,15 +46,15 @@ class _Line:
         return counts, near if self.ascending else _sorted_runs(counts, self.order.take(near))
 
     def closest(self, centres: np.ndarray, radius: float) -> list[np.ndarray]:
-        after = self.places.searchsorted(centres[:, 0])
+        after = self.positions.searchsorted(centres[:, 0])
         return [self.order.take(side, mode="wrap") for side in (after - 1, after)]
 
     def _rank(self, at: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
         """Count the points below `at`, on a ring through as many turns as it takes."""
         if not self.period:
-            return self.places.searchsorted(at, side)
+            return self.positions.searchsorted(at, side)
         turns, rest = np.divmod(at, self.period)
-        return self.places.searchsorted(rest, side) + turns.astype(int) * len(self.places)
+        return self.positions.searchsorted(rest, side) + turns.astype(int) * len(self.positions)
 
 
 class _Pencils:
@@ -128,7 +128,7 @@ class _Tree:
         return [self.tree.query(centres, distance_upper_bound=radius)[1] % self.tree.n]
 
 
-_Index = _Everywhere | _Line | _Tree
+_Index = _Everywhere | _SortedAxis | _Tree
 
 
 class Neighbours:
@@ -191,7 +191,7 @@ class Neighbours:
         if (kind, columns) not in self._indices:
             members = self._kinds[kind][1]
             points = _along(self.points if members is None else self.points[members], columns)
-            index = (_Everywhere, _Line, _Tree)[min(len(columns), 2)]
+            index = (_Everywhere, _SortedAxis, _Tree)[min(len(columns), 2)]
             self._indices[kind, columns] = index(points, self.metric.box[list(columns)])
         return self._indices[kind, columns]
 

@@ -58,8 +58,8 @@ class Stack:
     def components(self, columns: np.ndarray) -> np.ndarray:
         """Return the `(len(columns), depth)` components of some of `points`, and −1 if masked."""
         flat = self._flat(self._plane, columns)[:, None]
-        places, is_open = places_among(self.cells, flat + self._flat(self._column, None))
-        return np.where(is_open, places + self.start, -1)
+        found, is_open = index_among(self.cells, flat + self._flat(self._column, None))
+        return np.where(is_open, found + self.start, -1)
 
     def levels(self, columns: np.ndarray) -> np.ndarray:
         """Return `(len(columns), depth, axes)` vertical positions; `(1, …)` if all are alike."""
@@ -97,11 +97,11 @@ class Stack:
         return positions
 
 
-def places_among(cells: np.ndarray | None, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the place of flat indices among ascending `cells`, and whether each is there."""
+def index_among(cells: np.ndarray | None, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where flat indices stand among ascending `cells`, and whether each is there."""
     if cells is None:
         return flat, np.ones(flat.shape, dtype=bool)
     if not len(cells):
         return 0 * flat, np.zeros(flat.shape, dtype=bool)
-    places = cells.searchsorted(flat).clip(max=len(cells) - 1)
-    return places, cells[places] == flat
+    found = cells.searchsorted(flat).clip(max=len(cells) - 1)
+    return found, cells[found] == flat

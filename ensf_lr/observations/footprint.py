@@ -78,16 +78,16 @@ class FootprintCache:
         apply: Callable[[Tensor], Tensor],
     ) -> Footprint:
         """Return the footprint. `apply` runs the operator with its model's checks."""
-        settings = _settings(operator)
+        determinants = _determinants(operator)
         network = [components, positions, reads is not None and pickle.dumps(reads), ensemble.dtype]
-        network += settings
+        network += determinants
         found, response = self._found, self._response
         if len(network) != len(self._network) or not all(map(_matches, self._network, network)):
             found = None
         if found and (response is None or not response.moved(apply, response.points).any()):
             return found
         inputs = ensemble[:32].detach().index_select(1, components)
-        opaque = any(setting is _OPAQUE for setting in settings)
+        opaque = any(each is _OPAQUE for each in determinants)
         response = _Response(apply, probe_points(inputs, 1)[0][::2]) if opaque else None
         if reads is None:
             fresh = probe_footprint(operator, inputs)
@@ -102,12 +102,12 @@ class FootprintCache:
 _OPAQUE = object()
 
 
-def _settings(operator: nn.Module) -> list[Any]:
+def _determinants(operator: nn.Module) -> list[Any]:
     """List what decides the footprint, with `_OPAQUE` for an operator that only calls can tell."""
     if isinstance(operator, Concatenated):
-        return [*operator.sizes, *(v for part in operator.operators for v in _settings(part))]
+        return [*operator.sizes, *(v for part in operator.operators for v in _determinants(part))]
     if isinstance(operator, Interpolated):
-        return [operator.weights, *_settings(operator.operator)]
+        return [operator.weights, *_determinants(operator.operator)]
     return [None if is_known_pointwise(operator) else _OPAQUE]
 
 
@@ -142,17 +142,17 @@ def stated_footprint(reads: Sequence[Sequence[int]], indices: Tensor, size: int)
     """Build the footprint from the state components that the user lists for each observation."""
     if len(reads) != size:
         raise InputError(f"reads has {len(reads)} entries, but the operator has {size} outputs")
-    places: dict[int, list[int]] = {}
-    for place, component in enumerate(indices.tolist()):
-        places.setdefault(component, []).append(place)
+    columns_of: dict[int, list[int]] = {}
+    for column, component in enumerate(indices.tolist()):
+        columns_of.setdefault(component, []).append(column)
     rows, columns = [], []
     for row, components in enumerate(reads):
         listed = checks.indices(f"reads[{row}]", np.atleast_1d(components), may_repeat=True)
         for component in dict.fromkeys(listed.tolist()):
-            if component not in places:
+            if component not in columns_of:
                 raise InputError(f"reads[{row}] names component {component}, not one of indices")
-            rows += [row] * len(places[component])
-            columns += places[component]
+            rows += [row] * len(columns_of[component])
+            columns += columns_of[component]
     return Footprint(_matrix(np.array(rows), np.array(columns), (size, len(indices))))
 
 

@@ -363,7 +363,7 @@ class _Stages:
         placed, rows = update.placed, np.asarray(update.measurement.row)
         positions, nearest = placed.positions[rows], placed.nearest[rows]
         joint = update.with_static(problem)
-        width = automatic.choose(self.half_width, self.localization, joint, positions, nearest)
+        width = automatic.estimate(self.half_width, self.localization, joint, positions, nearest)
         if width is not None:
             key = option("localization.half_width")
             self._say(f"{key}: {width:g}, chosen from the observations")

@@ -52,10 +52,10 @@ class AnalysisFolder:
         if self.path.is_file():
             raise InputError(f"{self.path} is a file; choose {elsewhere}")
         doomed = (*outputs, *self._earlier().get("outputs", ()), METRICS, STAGE)
-        places = {(self.path / name).parent.resolve() / Path(name).name for name in doomed}
+        replaced = {(self.path / name).parent.resolve() / Path(name).name for name in doomed}
         for path in inputs:
             own = path.resolve()
-            if {own, *own.parents, path.parent.resolve() / path.name} & places:
+            if {own, *own.parents, path.parent.resolve() / path.name} & replaced:
                 raise InputError(
                     f"the output in {self.path} would replace the input {path}; choose {elsewhere}"
                 )

@@ -41,7 +41,7 @@ def with_width(half_width: Any, width: float | None) -> Any:
     return widths if any(widths.values()) else None
 
 
-def choose(
+def estimate(
     half_width: Any,
     localization: Localization,
     problem: Problem,

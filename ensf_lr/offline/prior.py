@@ -115,10 +115,10 @@ class Prior:
                         if key == FORECAST:
                             raise
                         raise InputError(f"{option(key)}: {error}") from error
-                for rows, places in blocks:
+                for rows, in_part in blocks:
                     block = np.empty((rows.stop - rows.start, grid.size), dtype)
                     for name, field in grid.fields.items():
-                        values = read_field(dataset, field, along, places)
+                        values = read_field(dataset, field, along, in_part)
                         block[:, grid.columns(name)] = self._packed(key, field, values, rows)
                     yield rows, block
 

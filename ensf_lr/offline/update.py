@@ -29,7 +29,7 @@ from ensf_lr.filters.base import (
     run_filter,
 )
 from ensf_lr.filters.kalman.letkf import LETKF
-from ensf_lr.geometry.stack import places_among
+from ensf_lr.geometry.stack import index_among
 from ensf_lr.observations.model import ObservationModel
 from ensf_lr.offline.prior import FORECAST, STATIC, Prior
 from ensf_lr.offline.ranks import Ranks
@@ -267,11 +267,11 @@ class TiledUpdate:
                 if not checks.all_finite(after := analyse(number, before)):
                     raise DivergenceError("the analysis is not finite, so nothing was written")
                 old, new = before.cpu().numpy(), after.cpu().numpy()
-                places, is_here = places_among(columns, self.read)
-                seen_after[:, is_here] = new.take(places[is_here], 1)
-                places, is_here = places_among(columns, self.shown)
+                at, is_here = index_among(columns, self.read)
+                seen_after[:, is_here] = new.take(at[is_here], 1)
+                at, is_here = index_among(columns, self.shown)
                 if is_here.any():
-                    both = (torch.from_numpy(x.take(places[is_here], 1)) for x in (old, new))
+                    both = (torch.from_numpy(x.take(at[is_here], 1)) for x in (old, new))
                     moments[:, is_here] = np.vstack([*map(_moments, both)])
                 for name in negative:
                     own = self.grid.columns(name)

@@ -29,7 +29,7 @@ TRUTH, SECOND = "#000000", "#7B3FE4"
 _FLATTENED = 20  # times the range of a reference
 LINE_STYLES = ("-", "--", ":", "-.")
 
-_SETTINGS: Any = {
+_RC_PARAMS: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titley": 1.0,  # Finding it would take longer than drawing the axes.
@@ -46,7 +46,7 @@ _SETTINGS: Any = {
 
 def house_style() -> Any:
     """Return a context, also usable as a decorator, in which to draw and save."""
-    return matplotlib.rc_context(_SETTINGS)
+    return matplotlib.rc_context(_RC_PARAMS)
 
 
 def filter_name(option: Any) -> str:

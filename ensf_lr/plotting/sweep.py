@@ -145,9 +145,9 @@ def _label(labels: dict[str, Any]) -> str:
 
 
 def _troubles(variants: list[Variant]) -> str:
-    notes = [
+    counts = [
         f"{count} {status}"
         for status in (LOST, "diverged", "failed")
         if (count := sum(len(variant.with_status(status)) for variant in variants))
     ]
-    return f" ({', '.join(notes)})" if notes else ""
+    return f" ({', '.join(counts)})" if counts else ""

@@ -12,7 +12,7 @@ from ensf_lr.store.runs import LOST, Variant
 from ensf_lr.store.spreadsheet import safe_cell
 
 _COUNTS = {"finished": "ok", "lost": LOST, "diverged": "diverged", "failed": "failed"}
-_NOTES = {
+_STATUS_TEXT = {
     LOST: "lost the truth (included in the mean)",
     "diverged": "diverged (left out of the mean)",
     "failed": "failed (left out of the mean)",
@@ -54,7 +54,7 @@ def summary_table(variants: list[Variant]) -> str:
         name = " ".join(label_text(label) for label in variant.labels.values() if label is not None)
         lines += [
             f"{name}: seed{'s' * (' ' in seeds)} {seeds.replace(' ', ', ')} {note}"
-            for status, note in _NOTES.items()
+            for status, note in _STATUS_TEXT.items()
             if (seeds := variant.seeds(status))
         ]
     return "\n".join(lines)
@@ -85,4 +85,4 @@ def _row(variant: Variant) -> dict[str, Any]:
         found = {"mean": mean, "median": variant.median(score), "ci_low": low, "ci_high": high}
         for suffix, value in found.items():
             row[f"{score}_{suffix}"] = None if value is None or math.isnan(value) else float(value)
-    return row | {f"{status}_seeds": variant.seeds(status) for status in _NOTES}
+    return row | {f"{status}_seeds": variant.seeds(status) for status in _STATUS_TEXT}

@@ -40,8 +40,8 @@ class RandomNetwork:
             )
         self.observe, self.redraw, self.seed = observe, checks.flag("redraw", redraw), seed
         self._components = observe.components(sample).cpu()
-        places = _horizontal_places(model, sample.shape[1])[self._components.numpy()]
-        points, point_of_row = np.unique(places, axis=0, return_inverse=True)
+        horizontal = _horizontal_positions(model, sample.shape[1])[self._components.numpy()]
+        points, point_of_row = np.unique(horizontal, axis=0, return_inverse=True)
         self._points, self._point_of_row = len(points), torch.from_numpy(point_of_row.ravel())
         self._chosen = max(1, round(share * len(points)))
         self._fixed = None if redraw else self._draw(0)
@@ -58,7 +58,7 @@ class RandomNetwork:
         return rows, _subset(self.observe, rows, self._components[rows])
 
 
-def _horizontal_places(model: nn.Module, dim: int) -> np.ndarray:
+def _horizontal_positions(model: nn.Module, dim: int) -> np.ndarray:
     """Return a row for each component, which is equal for those that lie above one another."""
     grid = getattr(model, "grid", None)
     coordinates = getattr(grid, "coordinates", None) or getattr(model, "coordinates", None)
@@ -69,9 +69,9 @@ def _horizontal_places(model: nn.Module, dim: int) -> np.ndarray:
         columns = [column for column, axis in enumerate(axes) if axis in ("x", "y")]
     if coordinates is None or not columns:
         return np.arange(dim)[:, None]
-    places = coordinates.positions[:, columns]
-    own_point = np.where(np.isnan(places).any(1), 1 + np.arange(dim), 0)
-    return np.column_stack([np.nan_to_num(places), own_point])
+    horizontal = coordinates.positions[:, columns]
+    own_point = np.where(np.isnan(horizontal).any(1), 1 + np.arange(dim), 0)
+    return np.column_stack([np.nan_to_num(horizontal), own_point])
 
 
 def _subset(observe: ObservationModel, rows: Tensor, components: Tensor) -> ObservationModel:

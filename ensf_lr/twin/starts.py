@@ -66,11 +66,11 @@ class ClimatologyStart:
 
         wanted = defaultdict(list)
         order = stream(seed, "ensemble", torch.device("cpu"))
-        places = torch.randperm(self.steps, generator=order)[:members]
+        draws = torch.randperm(self.steps, generator=order)[:members]
         # Every rank stops at the same steps, since the stops decide how the run rounds.
-        stops = (settle + places // chains).unique().tolist()
-        for member, place in enumerate(places[shard.take(members)].tolist()):
-            wanted[settle + place // chains].append((member, place % chains))
+        stops = (settle + draws // chains).unique().tolist()
+        for member, draw in enumerate(draws[shard.take(members)].tolist()):
+            wanted[settle + draw // chains].append((member, draw % chains))
         generator = stream(seed, "truth", ensemble.device)
         state = normal_like(ensemble.new_empty(chains, dim, dtype=torch.float64), generator)
         now = 0

@@ -46,7 +46,7 @@ def local_transform(
     # T(A) = 2 (A − I) / bound − I has its spectrum in [−1, 1].
     scaled, (width, members) = weights * (4 / bound), observed.shape[1:]
     depth = anomalies.shape[1] // weights.shape[1]
-    # A matrix for each place costs more to make, and less to apply.
+    # A matrix for each location costs more to make, and less to apply.
     pays = members * (width + 10 * terms) < 3 * terms * depth * width
     if members <= _FEW_MEMBERS or (members <= SHARED_PRODUCTS and pays):
         parts = memory.pieces(len(weights), members**2 * max(weights.shape[1:]), weights.device)
@@ -75,7 +75,7 @@ def local_transform(
 
 
 def weighted_grams(observed: Tensor, weights: Tensor) -> Tensor:
-    """Return Sᵀ diag(ρ) S of each place, `(tiles, size, members, members)`."""
+    """Return Sᵀ diag(ρ) S of each location, `(tiles, size, members, members)`."""
     members = observed.shape[-1]
     outer = (observed[..., None] * observed[..., None, :]).flatten(2)
     return weights.bmm(outer).view(*weights.shape[:2], members, members)
@@ -84,7 +84,7 @@ def weighted_grams(observed: Tensor, weights: Tensor) -> Tensor:
 def _by_matrices(
     x: Tensor, observed: Tensor, innovation: Tensor, scaled: Tensor, bound: float, terms: int
 ) -> Tensor:
-    """The transform from each place's own 2 T(A): cheapest where it sees many observations."""
+    """The transform from each location's own 2 T(A): cheapest where it sees many observations."""
     doubled = weighted_grams(observed, scaled).flatten(0, 1)
     doubled.diagonal(0, 1, 2).sub_(2)
     rows = x.reshape(len(doubled), -1, x.shape[-1])

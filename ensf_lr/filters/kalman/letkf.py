@@ -47,7 +47,7 @@ class LETKF(ETKF):
 
 
 def _local_update(tile: Tile, reach: Reach, observed: Tensor, innovation: Tensor) -> Tensor:
-    """Transform each place by the observations near it, in batches of neighbouring places."""
+    """Transform each location by the observations near it, in batches of neighbouring locations."""
     ensemble, copies = tile.ensemble, tile.copies
     tiling, analysis = small_tiles(reach, len(ensemble), ensemble), ensemble.clone()
     with torch.inference_mode():  # Less overhead per operation; only `analysis` outlives it.
@@ -63,7 +63,7 @@ def _local_update(tile: Tile, reach: Reach, observed: Tensor, innovation: Tensor
             mean = members.mean(-1, keepdim=True)
             local = observed[tiles.observations], innovation[tiles.observations]
             updated = mean + _local_transform(members - mean, *local, tiles, bound, tolerance)
-            if least == 0:  # A place that sees nothing keeps its members exactly.
+            if least == 0:  # A location that sees nothing keeps its members exactly.
                 kept, moved = (e.view(*tiles.weights.shape[:2], -1) for e in (members, updated))
                 updated = torch.where(traces[number] == 0, kept, moved).view_as(members)
             analysis.T[columns] = updated.to(ensemble.dtype)
@@ -92,23 +92,23 @@ def _local_transform(
     members = anomalies.shape[-1]
     if terms <= min(_MOST_TERMS, _TERMS_PER_ROW * min(tiles.most_seen, members)):
         return chebyshev.local_transform(anomalies, observed, innovation, weights, bound, terms)
-    # The observations are too sharp for a short polynomial, so each place gets a decomposition.
-    by_place = anomalies.view(*weights.shape[:2], -1, members)
-    result = torch.empty_like(by_place)
+    # The observations are too sharp for a short polynomial, so each location gets a decomposition.
+    by_location = anomalies.view(*weights.shape[:2], -1, members)
+    result = torch.empty_like(by_location)
     if members <= min(tiles.most_seen, chebyshev.SHARED_PRODUCTS):
         for part in memory.pieces(
             len(weights), members**2 * max(weights.shape[1:]), weights.device
         ):
             gram = chebyshev.weighted_grams(observed[part], weights[part])
             projected = (weights[part] * innovation[part, None]).bmm(observed[part])
-            result[part] = transform_by_gram(by_place[part], gram, projected[..., None])
+            result[part] = transform_by_gram(by_location[part], gram, projected[..., None])
     else:
-        flat = by_place.flatten(0, 1), weights.flatten(0, 1), result.flatten(0, 1)
-        _transform_places(*flat, observed, innovation, tiles.most_seen)
+        flat = by_location.flatten(0, 1), weights.flatten(0, 1), result.flatten(0, 1)
+        _transform_locations(*flat, observed, innovation, tiles.most_seen)
     return result.view_as(anomalies)
 
 
-def _transform_places(
+def _transform_locations(
     anomalies: Tensor,
     weights: Tensor,
     result: Tensor,
@@ -116,10 +116,10 @@ def _transform_places(
     innovation: Tensor,
     most_seen: int,
 ) -> None:
-    """Transform each place by a copy of just those observations of its tile that it sees."""
-    places, device = len(weights), weights.device
-    tile = torch.arange(places, device=device)[:, None] // (places // len(observed))
-    for part in memory.pieces(places, anomalies.shape[-1] * most_seen, device):
+    """Transform each location by a copy of just those observations of its tile that it sees."""
+    locations, device = len(weights), weights.device
+    tile = torch.arange(locations, device=device)[:, None] // (locations // len(observed))
+    for part in memory.pieces(locations, anomalies.shape[-1] * most_seen, device):
         strongest, seen = weights[part].topk(most_seen)
         root, where = strongest.sqrt(), (tile[part], seen)
         local = observed[where] * root[..., None], innovation[where] * root

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ensf_lr.errors import InputError
-from ensf_lr.filters.localization.spatial_index import Places, SpatialIndex
+from ensf_lr.filters.localization.spatial_index import Locations, SpatialIndex
 from ensf_lr.filters.localization.tapers import TAPERS
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.observations.model import ObservationModel
@@ -65,14 +65,14 @@ class Localization:
         """Return the state's spatial index: the same object until anything here is changed."""
         coordinates, taper = self.coordinates, checks.choice("taper", self.taper, TAPERS)
         half_widths = coordinates.half_widths(self.half_width or UNLIMITED)
-        settings = coordinates, tuple(coordinates.period), coordinates.sphere, half_widths, taper
+        cache_key = coordinates, tuple(coordinates.period), coordinates.sphere, half_widths, taper
         (made_with, layout), index = self._made_from, self._spatial_index
-        if index is None or settings != made_with or not _unmoved(coordinates, layout):
+        if index is None or cache_key != made_with or not _unmoved(coordinates, layout):
             # A grid gives the same stacks each time; plain positions may be changed in place.
             stacks = coordinates.stacks
             layout = stacks if stacks is coordinates.stacks else np.array(coordinates.positions)
-            index = SpatialIndex(Places.of_state(coordinates), half_widths, taper)
-            self._spatial_index, self._made_from = index, (settings, layout)
+            index = SpatialIndex(Locations.of_state(coordinates), half_widths, taper)
+            self._spatial_index, self._made_from = index, (cache_key, layout)
         return index
 
     surroundings = spatial_index  # its name in earlier releases

@@ -29,7 +29,7 @@ class ObservationTypes(NamedTuple):
     """How each type of observation is localized. A network carries it as `observe.types`.
 
     Attributes:
-        of: `(p,)`: the type of each observation, as a place in the two lists.
+        of: `(p,)`: the type of each observation, as an index into the two lists.
         half_widths: As `Localization` takes them, or None for the localization's own.
         spared: The ranges of components that the type must not update.
     """
@@ -63,7 +63,7 @@ class Reach(Memo):
     position, or else every component that it reads. Without any, it reaches everything.
 
     Attributes:
-        searches: One for each type of observation. All have the same sites and places.
+        searches: One for each type of observation. All have the same sites and locations.
         types: The type of each observation.
         starts: The sites of observation j are those from `starts[j]` to `starts[j + 1]`.
         own: The component that each observation reads alone, or −1. It gets weight 1. None if the
@@ -79,8 +79,8 @@ class Reach(Memo):
 
     def __post_init__(self) -> None:
         self.spatial_index = self.searches[0].index
-        self.places = self.spatial_index.places
-        self.shape = len(self.types), len(self.places.of)
+        self.locations = self.spatial_index.locations
+        self.shape = len(self.types), len(self.locations.of)
         self._recent: list[tuple[np.ndarray, Reach]] = []
 
     @classmethod
@@ -92,7 +92,7 @@ class Reach(Memo):
     @classmethod
     def of_components(cls, index: SpatialIndex, components: np.ndarray) -> "Reach":
         """Return the reach of observations that each read one of `components`."""
-        return cls.of_sites(index, index.places.positions(components))
+        return cls.of_sites(index, index.locations.positions(components))
 
     def subset(self, observations: np.ndarray) -> "Reach":
         """Return the reach of some of the observations."""
@@ -136,11 +136,11 @@ class Reach(Memo):
             labels = every
         elif any(self.spared) or self.own is not None:
             ends = [end for spans in self.spared for s in spans for end in (s.start, s.stop)]
-            spans = np.unique(ends).searchsorted(self.places.numbers(every), "right")
+            spans = np.unique(ends).searchsorted(self.locations.numbers(every), "right")
             labels = (
                 spans if self.own is None else np.where(np.isin(every, self.own), ~every, spans)
             )
-        return Groups(self.places, self.unplaced, labels)
+        return Groups(self.locations, self.unplaced, labels)
 
     @property
     def is_by_distance(self) -> bool:
@@ -172,17 +172,17 @@ class Reach(Memo):
         """Return the `(len(observations), groups)` weights."""
         return self._in_pieces(observations, self.groups, dtype)
 
-    def by_place(self, observations: np.ndarray) -> sparse.csr_array:
-        """Return the `(len(observations), places)` weights of the horizontal distance alone."""
+    def by_location(self, observations: np.ndarray) -> sparse.csr_array:
+        """Return the `(len(observations), locations)` weights of the horizontal distance alone."""
         return self._in_pieces(observations, None, np.float64)
 
     def totals(self, observations: np.ndarray, power: int = 1) -> np.ndarray:
         """Return the sum of each observation's positive weights, raised to `power`."""
         part = self
         if self.shape[1] > _SMALL_STATE:  # Do not group all components for the sake of a few.
-            near = np.zeros(len(self.places.points), dtype=bool)
-            near[self.by_place(observations).indices] = near[self.places.of[0]] = True
-            part = self._within(np.flatnonzero(near[self.places.of]))
+            near = np.zeros(len(self.locations.points), dtype=bool)
+            near[self.by_location(observations).indices] = near[self.locations.of[0]] = True
+            part = self._within(np.flatnonzero(near[self.locations.of]))
         weights = part.by_group(observations)
         weights.data **= power
         return weights @ part.groups.sizes
@@ -208,8 +208,8 @@ class Reach(Memo):
         return np.append(seen, True)[groups.of]
 
     def regions(self, count: int) -> list[np.ndarray]:
-        """Split the components into `count` parts of about one size, without splitting a place."""
-        of, sizes = self.places.of, np.bincount(self.places.of)
+        """Split the components into `count` parts of about one size, keeping locations whole."""
+        of, sizes = self.locations.of, np.bincount(self.locations.of)
         region = ((sizes.cumsum() - sizes) * count // len(of)).astype(np.int32)[of]
         ends = np.bincount(region, minlength=count).cumsum()
         return np.split(region.argsort(kind="stable"), ends[:-1])
@@ -254,11 +254,13 @@ class Reach(Memo):
         return np.where(np.isnan(middles).all(1), extents.max() + 1, extents)
 
     def _within(self, columns: np.ndarray) -> "Reach":
-        places, own = self.places.within(columns), self.own
+        locations, own = self.locations.within(columns), self.own
         if own is not None:
             at = columns.searchsorted(own).clip(max=len(columns) - 1)
             own = np.where(columns[at] == own, at, -1)
-        return replace(self, searches=[search.within(places) for search in self.searches], own=own)
+        return replace(
+            self, searches=[search.within(locations) for search in self.searches], own=own
+        )
 
     def _middles(self, observations: np.ndarray) -> np.ndarray:
         return (self.starts[observations] + self.starts[observations + 1]) // 2
@@ -270,7 +272,7 @@ class Reach(Memo):
 
     def _updated(self, columns: np.ndarray) -> np.ndarray:
         """Return whether each type may update each of `columns`."""
-        numbers = self.places.numbers(columns)
+        numbers = self.locations.numbers(columns)
         updated = np.ones((len(self.searches), len(columns)), dtype=bool)
         for kind, spans in enumerate(self.spared):
             for span in spans:
@@ -279,16 +281,16 @@ class Reach(Memo):
 
     def _in_pieces(self, rows: np.ndarray, groups: Groups | None, dtype: Any) -> sparse.csr_array:
         """Compute the weights of a few observations of one type at a time, in bounded memory."""
-        places = len(self.places.points)
-        width = places if groups is None else len(groups)
+        locations = len(self.locations.points)
+        width = locations if groups is None else len(groups)
         if not (width and len(rows)):
             return sparse.csr_array((len(rows), width), dtype=dtype)
         order = self.types[rows].argsort(kind="stable")
         rows, types = rows[order], self.types[rows[order]]
-        near = np.array([search.places_near for search in self.searches])[types]
+        near = np.array([search.locations_near for search in self.searches])[types]
         sites = self.starts[rows + 1] - self.starts[rows]
         # For a wide observation, it is cheaper that each point looks for its nearest site.
-        wide = (sites > 1) & (sites * near > 4 * places + _FEW_PAIRS)
+        wide = (sites > 1) & (sites * near > 4 * locations + _FEW_PAIRS)
         piece = (sites * near).cumsum() // PAIRS_AT_ONCE
         cuts = np.flatnonzero(np.diff(piece) + np.diff(types) + wide[1:] + wide[:-1]) + 1
         parts = [
@@ -381,7 +383,7 @@ def _build(
             raise InputError(f"positions has {len(sites)} rows, but there are {size} observations")
         alone = np.flatnonzero(counts == 1)
         alone = alone[placed[reads.indptr[alone]]]
-        ends = sites[alone], indices[0].places.positions(read[reads.indptr[alone]])
+        ends = sites[alone], indices[0].locations.positions(read[reads.indptr[alone]])
         weights = [index.between(*map(index.metric.embed, ends)) for index in indices]
         if len(apart := alone[np.min(weights, axis=0) < 1 - _ROUNDING]):
             own = np.full(size, -1)
@@ -389,7 +391,7 @@ def _build(
     else:
         # A parameter that an observation reads beside the state does not widen its reach.
         starts = np.concatenate([[0], placed.cumsum()])[reads.indptr]
-        sites, nowhere = indices[0].places.positions(read[placed]), starts[1:] == starts[:-1]
+        sites, nowhere = indices[0].locations.positions(read[placed]), starts[1:] == starts[:-1]
         if nowhere.any():
             sites = np.insert(sites, starts[:-1][nowhere], np.nan, axis=0)
             starts[1:] += nowhere.cumsum()

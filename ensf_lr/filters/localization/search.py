@@ -1,4 +1,4 @@
-"""Weights from sites to components, with one horizontal search for all the levels at a place."""
+"""Weights from sites to components, with one horizontal search for all the levels at a location."""
 
 from functools import cached_property
 from itertools import pairwise
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ensf_lr.filters.localization.spatial_index import Places, SpatialIndex
+from ensf_lr.filters.localization.spatial_index import Locations, SpatialIndex
 from ensf_lr.geometry.neighbours import runs
 
 PAIRS_AT_ONCE = 2**16
@@ -16,31 +16,33 @@ _SAMPLE = 16
 
 
 class Groups:
-    """Components that get the same weight from every observation, such as the levels at a place.
+    """Components that get the same weight from every observation, such as the levels at a location.
 
     Args:
         left_out: Components that belong to no group.
-        labels: Components at one place share a group only where these agree. None if all do.
+        labels: Components at one location share a group only where these agree. None if all do.
 
     Attributes:
-        cells: The components, group after group, in the order of their places.
+        cells: The components, group after group, in the order of their locations.
         starts: Where each group begins among them, and where the last one ends.
         first: One component of each group.
     """
 
-    def __init__(self, places: Places, left_out: np.ndarray, labels: np.ndarray | None) -> None:
-        size = len(places.of)
-        marks = np.ones(size, dtype=bool), places.of, np.arange(size + 1, dtype=np.int32)
+    def __init__(
+        self, locations: Locations, left_out: np.ndarray, labels: np.ndarray | None
+    ) -> None:
+        size = len(locations.of)
+        marks = np.ones(size, dtype=bool), locations.of, np.arange(size + 1, dtype=np.int32)
         cells = sparse.csc_array(marks).tocsr().indices.astype(np.int32, copy=False)  # a fast sort
         self.cells = cells[~np.isin(cells, left_out)] if len(left_out) else cells
         is_new = np.ones(len(self.cells) + 1, dtype=bool)
-        is_new[1:-1] = np.diff(places.of[self.cells]) != 0
+        is_new[1:-1] = np.diff(locations.of[self.cells]) != 0
         if labels is not None:
             is_new[1:-1] |= np.diff(labels[self.cells]) != 0
         self.starts = np.flatnonzero(is_new).astype(np.int32)
-        self.first, self.places = self.cells[self.starts[:-1]], places
-        counts = np.bincount(places.of[self.first], minlength=len(places.points))
-        self._of_places = None if (counts == 1).all() else np.append(0, counts.cumsum())
+        self.first, self.locations = self.cells[self.starts[:-1]], locations
+        counts = np.bincount(locations.of[self.first], minlength=len(locations.points))
+        self._of_locations = None if (counts == 1).all() else np.append(0, counts.cumsum())
 
     def __len__(self) -> int:
         return len(self.first)
@@ -52,19 +54,19 @@ class Groups:
     @cached_property
     def of(self) -> np.ndarray:
         """The group of each component, or −1."""
-        numbers = np.full(len(self.places.of), -1, dtype=np.int32)
+        numbers = np.full(len(self.locations.of), -1, dtype=np.int32)
         numbers[self.cells] = np.arange(len(self), dtype=np.int32).repeat(self.sizes)
         return numbers
 
-    def from_places(self, values: sparse.csr_array) -> sparse.csr_array:
-        """Repeat `(·, places)` values for the groups at each place."""
-        return values if self._of_places is None else _repeated(values, self._of_places)
+    def from_locations(self, values: sparse.csr_array) -> sparse.csr_array:
+        """Repeat `(·, locations)` values for the groups at each location."""
+        return values if self._of_locations is None else _repeated(values, self._of_locations)
 
     def to_components(self, values: sparse.csr_array) -> sparse.csr_array:
         """Repeat `(·, groups)` values for the components of each group."""
         each = values if len(self) == len(self.cells) else _repeated(values, self.starts)
         parts = each.data, self.cells.take(each.indices), each.indptr
-        return sparse.csr_array(parts, (values.shape[0], len(self.places.of)))
+        return sparse.csr_array(parts, (values.shape[0], len(self.locations.of)))
 
 
 class Search:
@@ -76,10 +78,10 @@ class Search:
         keep: Whether to search around all sites at once, and keep the result if it is small.
 
     Attributes:
-        places_near: About how many places a site reaches in the whole state.
+        locations_near: About how many locations a site reaches in the whole state.
     """
 
-    places_near: int
+    locations_near: int
 
     def __init__(
         self,
@@ -93,36 +95,38 @@ class Search:
         self._levels: dict[int, np.ndarray] | None = None
         if whole is None:
             sample = index.points[spread_over(len(index.points))]
-            self.places_near = max(1, index.around(sample).nnz // len(sample))
+            self.locations_near = max(1, index.around(sample).nnz // len(sample))
         else:
-            self.places_near = whole.places_near
+            self.locations_near = whole.locations_near
 
-    def within(self, places: Places) -> "Search":
-        return Search(self.index.at(places), self.sites, self._whole or self)
+    def within(self, locations: Locations) -> "Search":
+        return Search(self.index.at(locations), self.sites, self._whole or self)
 
     def points(self, groups: Groups | None) -> np.ndarray:
-        """Return the embedded position of each group, or of each place."""
+        """Return the embedded position of each group, or of each location."""
         index = self.index
         if groups is None:
             return index.points
         if self._points is None and index.layered:
-            self._points = index.metric.embed(index.places.positions(groups.first))
-        return index.points[index.places.of[groups.first]] if self._points is None else self._points
+            self._points = index.metric.embed(index.locations.positions(groups.first))
+        return (
+            index.points[index.locations.of[groups.first]] if self._points is None else self._points
+        )
 
     def levels(self, groups: Groups) -> dict[int, np.ndarray]:
         """Return where each group lies along each embedded vertical axis, or NaN."""
         if self._levels is None:
-            vertical = np.isnan(self.index.points)[self.index.places.of[groups.first]]
+            vertical = np.isnan(self.index.points)[self.index.locations.of[groups.first]]
             levels = np.where(vertical, self.points(groups), np.nan).T
             self._levels = {k: z.copy() for k, z in enumerate(levels) if not np.isnan(z).all()}
         return self._levels
 
     def weights(self, sites: np.ndarray, groups: Groups | None, dtype: Any) -> sparse.csr_array:
-        """Return the weights of some sites with each group, or horizontal ones with each place."""
+        """Return some sites' weights with each group, or horizontal ones with each location."""
         pairs = self.distances(sites)
         if groups is None or not self.index.layered:
             pairs.data = self.index.taper(pairs.data, dtype)
-            return pairs if groups is None else groups.from_places(pairs)
+            return pairs if groups is None else groups.from_locations(pairs)
         piece = pairs.indptr[:-1] * (len(groups) / pairs.shape[1]) // PAIRS_AT_ONCE
         cuts = pairwise(np.flatnonzero(np.diff(piece, prepend=-1, append=-1)).tolist())
         parts = [
@@ -132,19 +136,19 @@ class Search:
         return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
 
     def distances(self, sites: np.ndarray) -> sparse.csr_array:
-        """Return the horizontal distances from some sites to the places near them."""
+        """Return the horizontal distances from some sites to the locations near them."""
         if (table := (self._whole or self)._all_distances) is None:
             return self.index.around(self.sites[sites])
         rows = table[sites]
         if self._whole is None:
             return rows
         rows.indices = self._numbers.take(rows.indices)
-        return _selected(rows, rows.indices >= 0, len(self.index.places.points))
+        return _selected(rows, rows.indices >= 0, len(self.index.locations.points))
 
     @cached_property
     def _all_distances(self) -> sparse.csr_array | None:
         # The order of the serial filter and each of its two steps would repeat this search.
-        pairs = len(self.sites) * self.places_near
+        pairs = len(self.sites) * self.locations_near
         if not self._keep or max(pairs, len(self.index.points)) > _PAIRS_KEPT:
             return None
         parts = np.array_split(self.sites, min(1 + 2 * pairs // PAIRS_AT_ONCE, len(self.sites)))
@@ -152,8 +156,8 @@ class Search:
 
     @cached_property
     def _numbers(self) -> np.ndarray:
-        """For each place of the whole state, its number in this part, or −1."""
-        whole, part = (self._whole or self).index.places, self.index.places
+        """For each location of the whole state, its number in this part, or −1."""
+        whole, part = (self._whole or self).index.locations, self.index.locations
         numbers = np.full(len(whole.points), -1, dtype=np.int32)
         numbers[whole.of[part.components]] = part.of
         return numbers
@@ -161,9 +165,9 @@ class Search:
     def _with_levels(
         self, pairs: sparse.csr_array, sites: np.ndarray, groups: Groups, dtype: Any
     ) -> sparse.csr_array:
-        """Return the weights with each group, given the horizontal distances from the places."""
+        """Return the weights with each group, given the horizontal distances from the locations."""
         pairs.data = np.square(pairs.data)
-        pairs = groups.from_places(pairs)
+        pairs = groups.from_locations(pairs)
         squares, counts = pairs.data, np.diff(pairs.indptr)
         for axis, level in self.levels(groups).items():
             gaps = level.take(pairs.indices)

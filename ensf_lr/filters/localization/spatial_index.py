@@ -16,13 +16,13 @@ _CELLS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
-    """The horizontal positions of some components. The levels at one place share its search.
+class Locations:
+    """The horizontal positions of some components. The levels at one location share its search.
 
     Attributes:
-        points: `(places, axes)`, NaN along the vertical axes.
-        of: The place of each component.
-        vertical: The axes along which the components at one place may differ.
+        points: `(locations, axes)`, NaN along the vertical axes.
+        of: The location of each component.
+        vertical: The axes along which the components at one location may differ.
         components: Their numbers in `coordinates`, or None if they are all.
     """
 
@@ -33,7 +33,7 @@ class Places:
     components: np.ndarray | None = None
 
     @classmethod
-    def of_state(cls, coordinates: Coordinates) -> "Places":
+    def of_state(cls, coordinates: Coordinates) -> "Locations":
         stacks, axes = coordinates.stacks, range(len(coordinates.axes))
         plane = set(coordinates.directions.get(HORIZONTAL, axes)) & set(axes) or set(axes)
         vertical = {axis for stack in stacks for axis in stack.vertical}
@@ -52,10 +52,10 @@ class Places:
             first += count
         return cls(coordinates, *_in_use(points, of[:-1]), frozenset(vertical))
 
-    def within(self, columns: np.ndarray) -> "Places":
-        """Return the places of some of the components."""
+    def within(self, columns: np.ndarray) -> "Locations":
+        """Return the locations of some of the components."""
         used = _in_use(self.points, self.of[columns])
-        return Places(self.coordinates, *used, self.vertical, self.numbers(columns))
+        return Locations(self.coordinates, *used, self.vertical, self.numbers(columns))
 
     def numbers(self, columns: np.ndarray) -> np.ndarray:
         """Return the numbers that some of these components have in the whole state."""
@@ -66,44 +66,46 @@ class Places:
 
 
 class SpatialIndex:
-    """A localization's distance and taper, with a search tree of places.
+    """A localization's distance and taper, with a search tree of locations.
 
     Attributes:
         radius: The distance beyond which the weight is zero.
-        layered: Whether the levels at one place get different weights.
+        layered: Whether the levels at one location get different weights.
     """
 
-    def __init__(self, places: Places, half_widths: dict[int, float], taper: str) -> None:
-        self.places, self.half_widths, self.taper_name = places, half_widths, taper
+    def __init__(self, locations: Locations, half_widths: dict[int, float], taper: str) -> None:
+        self.locations, self.half_widths, self.taper_name = locations, half_widths, taper
         self.half_width = half_widths[min(half_widths)]
         self.radius = self.half_width * (1 if taper == "boxcar" else 2)
         # Distances keep the first direction's units, so a point at exactly 2c is found to be so.
         stretch = {axis: self.half_width / width for axis, width in half_widths.items()}
-        self.metric = places.coordinates.metric(stretch)
-        level = [1 if axis in places.vertical else np.nan for axis in range(places.points.shape[1])]
+        self.metric = locations.coordinates.metric(stretch)
+        level = [
+            1 if axis in locations.vertical else np.nan for axis in range(locations.points.shape[1])
+        ]
         self.layered = not np.isnan(self.metric.embed([level])).all()
 
     def with_half_width(self, half_width: Any) -> "SpatialIndex":
         """Return this index with another of `Localization`'s half-widths. None keeps its own."""
         if half_width is None:
             return self
-        half_widths = self.places.coordinates.half_widths(half_width)
-        return SpatialIndex(self.places, half_widths, self.taper_name)
+        half_widths = self.locations.coordinates.half_widths(half_width)
+        return SpatialIndex(self.locations, half_widths, self.taper_name)
 
-    def at(self, places: Places) -> "SpatialIndex":
-        return SpatialIndex(places, self.half_widths, self.taper_name)
+    def at(self, locations: Locations) -> "SpatialIndex":
+        return SpatialIndex(locations, self.half_widths, self.taper_name)
 
     @cached_property
     def points(self) -> np.ndarray:
-        """The places, embedded by `metric`, as are all points that the methods take."""
-        return self.metric.embed(self.places.points)
+        """The locations, embedded by `metric`, as are all points that the methods take."""
+        return self.metric.embed(self.locations.points)
 
     @cached_property
     def unplaced(self) -> np.ndarray:
         """The components that have no position along any direction that is localized."""
         nowhere = np.isnan(self.points).all(1)
-        columns = np.flatnonzero(nowhere[self.places.of] if nowhere.any() else [])
-        return columns[np.isnan(self.metric.embed(self.places.positions(columns))).all(1)]
+        columns = np.flatnonzero(nowhere[self.locations.of] if nowhere.any() else [])
+        return columns[np.isnan(self.metric.embed(self.locations.positions(columns))).all(1)]
 
     @cached_property
     def neighbours(self) -> Neighbours:
@@ -122,7 +124,7 @@ class SpatialIndex:
         return self.taper(np.asarray(self.metric.distance(start, end)))
 
     def around(self, centres: np.ndarray) -> sparse.csr_array:
-        """Return the `(centres, places)` horizontal distances, up to about `radius`."""
+        """Return the `(centres, locations)` horizontal distances, up to about `radius`."""
         counts, near = self.neighbours.within(centres, self.radius)
         owners, distances = np.arange(len(centres)).repeat(counts), np.empty(len(near))
         for start in range(0, len(near), _IN_CACHE):
@@ -137,7 +139,7 @@ class SpatialIndex:
         return self.taper(Neighbours(self.metric, centres).nearest(points, self.radius))
 
     def may_reach(self, centres: np.ndarray) -> np.ndarray:
-        """Return False for the centres that lie too far from the box around the places."""
+        """Return False for the centres that lie too far from the box around the locations."""
         near = np.ones(len(centres), dtype=bool)
         for along, own, period in zip(centres.T, self.points.T, self.metric.box, strict=True):
             low, high = own.min(), own.max()  # NaN rules nothing out.

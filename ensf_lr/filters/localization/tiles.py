@@ -85,17 +85,17 @@ def plan_tiles(
     device: torch.device,
     square: bool = False,
 ) -> Tiling:
-    """Return tiles of `size` places, without those that see nothing.
+    """Return tiles of `size` locations, without those that see nothing.
 
     Args:
         square: Whether the batches must leave room for a `(width, width)` matrix a tile.
     """
     order = reach.in_spatial_order()
-    places = _padded(reach.groups, order)
-    entries = reach.shape[0] * reach.typical // places.shape[1]
+    locations = _padded(reach.groups, order)
+    entries = reach.shape[0] * reach.typical // locations.shape[1]
     _require(2 * entries * (4 + dtype.itemsize), torch.device("cpu"))
     taper = reach.by_group(np.arange(reach.shape[0]), f"f{dtype.itemsize}").T.tocsr()[order]
-    starts = np.append(np.arange(0, len(places), size), len(places))
+    starts = np.append(np.arange(0, len(locations), size), len(locations))
     marks = np.ones(taper.nnz, dtype=bool), taper.indices.copy(), taper.indptr[starts]
     seen = sparse.csr_array(marks, (len(starts) - 1, reach.shape[0]))
     seen.sum_duplicates()
@@ -112,7 +112,7 @@ def plan_tiles(
         slot = ((lists.row.astype(int) << 32) + lists.col).searchsorted((tile << 32) + part.col)
         weights = np.zeros((rows.size, observations.shape[1]), dtype=taper.dtype)
         weights[part.row, slot - first[tile]] = part.data
-        arrays = places[rows].astype(int), observations, weights.reshape(*rows.shape, -1)
+        arrays = locations[rows].astype(int), observations, weights.reshape(*rows.shape, -1)
         components, listed, table = (torch.from_numpy(array).to(device) for array in arrays)
         return Tiles(components, listed, table, int(np.bincount(part.row).max()))
 
@@ -122,8 +122,8 @@ def plan_tiles(
     for kind in np.unique(kinds[widths > 0]):
         tiles = np.flatnonzero((kinds == kind) & (widths > 0))
         width = int(widths[tiles].max())
-        rows = max(2 * size * places.shape[1], width)
-        each = max(rows * members, 2 * size * places.shape[1] * width, square * width * width)
+        rows = max(2 * size * locations.shape[1], width)
+        each = max(rows * members, 2 * size * locations.shape[1] * width, square * width * width)
         batches += [batch(tiles[part]) for part in memory.pieces(len(tiles), each, device)]
     return Tiling(batches, torch.from_numpy(reach.unplaced).to(device))
 

@@ -82,8 +82,8 @@ class EnSF(Filter):
             prior = prior - centre
         elif not self._warned:
             self._warn_of_bias(prior, inputs)
-        if centre is not None or inputs.places is not None:
-            operator = OfSampled(likelihood.operator, centre, inputs.places)
+        if centre is not None or inputs.expand is not None:
+            operator = OfSampled(likelihood.operator, centre, inputs.expand)
             likelihood = likelihood._replace(operator=operator)
         updated = self.sde(prior, likelihood, problem.generator, shard)
         updated = updated if centre is None else updated + centre

@@ -40,8 +40,8 @@ def blocks(
         filler = table.new_zeros(idle, table.shape[1])
         filler[:, 0] = 1  # z ← z
         padded = torch.cat([filler, table[:binary]])
-        places = torch.arange(BLOCK * _BLOCKS_PER_WORD, dtype=torch.int32, device=z.device)
-        bits = (2**places).split(BLOCK)
+        exponents = torch.arange(BLOCK * _BLOCKS_PER_WORD, dtype=torch.int32, device=z.device)
+        bits = (2**exponents).split(BLOCK)
         # Drawing 64 bits costs little more than drawing 32.
         draws = z.new_empty(-(-z.numel() // 2), dtype=torch.int64)
         words = _laid_out(draws.view(torch.int32)[: z.numel()], z)

@@ -14,14 +14,14 @@ class Inputs(NamedTuple):
 
     Attributes:
         sampled: Those that the SDE runs on.
-        places: Where each of `indices` is among them, or None if none repeats.
-        read: The places of those that a present observation reads, or None for all.
+        expand: Where each of `indices` is among them, or None if none repeats.
+        read: Where among them are those that a present observation reads, or None for all.
         observed: These components.
         listed: The same, on the host.
     """
 
     sampled: Tensor
-    places: Tensor | None
+    expand: Tensor | None
     read: Tensor | None
     observed: Tensor
     listed: np.ndarray
@@ -29,31 +29,31 @@ class Inputs(NamedTuple):
 
 def distinct_inputs(indices: Tensor, read: np.ndarray) -> Inputs:
     """Merge repeated `indices`, of which `read` marks those that a present observation reads."""
-    listed, places = indices.cpu().numpy().copy(), None
+    listed, expand = indices.cpu().numpy().copy(), None
     if (np.diff(listed) <= 0).any():
         distinct, inverse = np.unique(listed, return_inverse=True)
         if len(distinct) < len(listed):
-            listed, places = distinct, torch.from_numpy(inverse).to(indices.device)
+            listed, expand = distinct, torch.from_numpy(inverse).to(indices.device)
             read = np.bincount(inverse, read) > 0
     sampled = torch.from_numpy(listed).to(indices.device)
     if read.all():
-        return Inputs(sampled, places, None, sampled, listed)
+        return Inputs(sampled, expand, None, sampled, listed)
     chosen = torch.from_numpy(np.flatnonzero(read)).to(indices.device)
-    return Inputs(sampled, places, chosen, sampled[chosen], listed[read])
+    return Inputs(sampled, expand, chosen, sampled[chosen], listed[read])
 
 
 class OfSampled(nn.Module):
     """H as a function of the sampled components' departures from `centre`."""
 
     centre: Tensor | None
-    places: Tensor | None
+    expand: Tensor | None
 
-    def __init__(self, operator: nn.Module, centre: Tensor | None, places: Tensor | None) -> None:
+    def __init__(self, operator: nn.Module, centre: Tensor | None, expand: Tensor | None) -> None:
         super().__init__()
         self.operator = operator
         self.register_buffer("centre", centre)
-        self.register_buffer("places", places)
+        self.register_buffer("expand", expand)
 
     def forward(self, z: Tensor) -> Tensor:
         x = z if self.centre is None else z + self.centre
-        return call_operator(self.operator, x if self.places is None else x[..., self.places])
+        return call_operator(self.operator, x if self.expand is None else x[..., self.expand])

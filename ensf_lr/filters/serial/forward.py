@@ -27,7 +27,7 @@ _MANY_INPUTS = 256  # With fewer, the overhead of a call outweighs its arithmeti
 
 
 class Slots(NamedTuple):
-    """The places of some `(count,)` outputs of h, and of the `(count, m)` inputs that they read."""
+    """The indices of some `(count,)` outputs of h, and of the `(count, m)` inputs they read."""
 
     outputs: Tensor
     inputs: Tensor
@@ -40,10 +40,10 @@ class Batch(NamedTuple):
     """Observations of one kind that are assimilated together.
 
     Attributes:
-        observations: `(batch,)` places in y. `listed` has them on the host.
+        observations: `(batch,)` indices in y. `listed` has them on the host.
         part: Which h they have.
         several: Whether each reads several inputs.
-        slots: Their places in h. The inputs are padded by repetition.
+        slots: Their indices in h. The inputs are padded by repetition.
         distinct: Which inputs are not padding.
         overlap: Whether two observations share an input, such as an unknown gain.
         reads: `(batch, m × k)` state components, k for each input.
@@ -139,17 +139,17 @@ class Sources:
 
 
 def padded(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places of each row's entries, and which of them are not padding."""
+    """Return the indices of each row's entries, and which of them are not padding."""
     start, end = matrix.indptr[rows, None], matrix.indptr[rows + 1, None]
-    places = start + np.arange((end - start).max())
-    return np.minimum(places, end - 1).clip(0), places < end
+    entries = start + np.arange((end - start).max())
+    return np.minimum(entries, end - 1).clip(0), entries < end
 
 
 def _inputs_of(footprint: Footprint, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the `(outputs, m)` inputs that each reads, and which of them are not padding."""
     reads = footprint.reads
-    places, distinct = padded(reads, outputs)
-    inputs = reads.indices[places]
+    entries, distinct = padded(reads, outputs)
+    inputs = reads.indices[entries]
     if not footprint.pointwise and inputs.size:
         # Begin after the widest gap, so that a window across a periodic edge is like the others.
         first = np.diff(inputs, prepend=inputs[:, -1:] - reads.shape[1]).argmax(1)[:, None]

@@ -39,7 +39,7 @@ class Guard:
         bound = (weights + self._log_prior(nodes, wider)).logsumexp(1)
         return (bound > unchanged) & (self.widest[:, 0] > 1)
 
-    def choose(self, table: Table) -> Tensor | None:
+    def widening(self, table: Table) -> Tensor | None:
         """Return λ, `(batch, 1)`, or None if it is 1 for every scalar."""
         nodes, doubtful = table.nodes, self._doubts(table).nonzero()[:, 0]
         if not len(doubtful):
@@ -51,8 +51,8 @@ class Guard:
             return None
         return torch.ones_like(self.widest).index_copy(0, doubtful, candidates.gather(1, best))
 
-    def choose_linear(self, misfit: Tensor, slope: Tensor) -> Tensor | None:
-        """`choose` for a Gaussian residual r − a u, given r² and a²."""
+    def linear_widening(self, misfit: Tensor, slope: Tensor) -> Tensor | None:
+        """`widening` for a Gaussian residual r − a u, given r² and a²."""
         candidates = _ladder(self.widest)
         variance = 1 + slope * candidates.square()
         penalty = (self.exponent - 1) * candidates.log()

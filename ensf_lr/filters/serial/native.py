@@ -165,7 +165,7 @@ def _by_column(block: Block, size: int) -> dict[str, Any]:
     else:
         weights, cells = block.weights.tocsc(), reach.groups.cells  # It keeps a group's order.
         own, entries, turns = own[cells], weights.indptr, weights.indices
-        groups = (reach.places if block.horizontal else reach.groups).of[cells]
+        groups = (reach.locations if block.horizontal else reach.groups).of[cells]
         arrays["distances" if block.horizontal else "tapers"] = weights.data
         if block.horizontal:
             search = reach.searches[0]

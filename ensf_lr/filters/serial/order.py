@@ -14,7 +14,7 @@ from ensf_lr.runtime.native.library import NativeKernel
 
 _WEIGHTS_AT_ONCE = 2**20
 _LARGEST_PASS = 2**14
-# Up to this many weights, observations at different heights of one place may share a pass.
+# Up to this many weights, observations at different heights of one location may share a pass.
 _FEW_WEIGHTS, _FEW_COMPONENTS = 2**23, 2**20
 _ALL_COLOURS = 2**64 - 1
 _WORTH_A_KERNEL = 100  # observations
@@ -26,7 +26,7 @@ class Order(NamedTuple):
     """Observations in the order of their update, in passes that touch no component twice.
 
     Attributes:
-        observations: Places in y.
+        observations: Indices in y.
         passes: The number of the pass of each, ascending.
     """
 
@@ -97,7 +97,7 @@ def needed_for(order: Order, acting: np.ndarray, reach: Reach, reads: sparse.csr
     needed, groups = np.zeros(reach.shape[0], dtype=bool), reach.groups
     needed[acting] = True
     read_later = np.zeros(len(groups), dtype=np.float32)
-    for stage in reversed(order.in_stages(reach.searches[0].places_near)):
+    for stage in reversed(order.in_stages(reach.searches[0].locations_near)):
         weights = reach.by_group(stage.observations, np.float32)
         for start, end in reversed(list(pairwise(stage.starts.tolist()))):
             some = stage.observations[start:end]
@@ -134,19 +134,19 @@ def _entries(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
 def _touched(
     reach: Reach, reads: sparse.csr_array, some: np.ndarray, exact: bool
 ) -> sparse.csr_array:
-    """Return the groups, or else the places, that each observation touches.
+    """Return the groups, or else the locations, that each observation touches.
 
     Components without a position are updated apart, so touching one is no conflict.
     """
-    weights = reach.by_group(some) if exact else reach.by_place(some)
+    weights = reach.by_group(some) if exact else reach.by_location(some)
     read, width = _entries(reads, some), weights.shape[1]
-    labels = (reach.groups.of if exact else reach.places.of)[read]
+    labels = (reach.groups.of if exact else reach.locations.of)[read]
     starts = np.append(0, (reads.indptr[some + 1] - reads.indptr[some]).cumsum())
     placed = ~np.isin(read, reach.unplaced)
     touched = weights + sparse.csr_array((placed, labels.clip(0), starts), weights.shape)
     if len(reach.unplaced) and not exact:
-        lone = np.bincount(reach.places.of[reach.unplaced], minlength=width)
-        touched.data *= (lone < np.bincount(reach.places.of))[touched.indices]
+        lone = np.bincount(reach.locations.of[reach.unplaced], minlength=width)
+        touched.data *= (lone < np.bincount(reach.locations.of))[touched.indices]
         touched.eliminate_zeros()
     return touched
 

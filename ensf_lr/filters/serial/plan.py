@@ -28,7 +28,7 @@ class Pass(NamedTuple):
     """Observations that are assimilated together, as padded tensors.
 
     Attributes:
-        span: Their places in their block.
+        span: Their indices in their block.
         rows: `(batch, width)` rows of the working state that each updates, padded with weight zero.
         taper: ρ, `(batch, width, 1)`. Both are None for one observation that updates every row.
     """
@@ -46,7 +46,7 @@ class Block(Memo):
         reach: Into one copy of the columns. None without localization.
         weights: `(observations, reach.groups)`, in the order of `order`.
         columns: In step 2, which of the tile's columns these are. None for all.
-        horizontal: Whether `weights` has the horizontal distances from `reach.places` instead. The
+        horizontal: Whether `weights` has horizontal distances from `reach.locations` instead. The
             kernel then adds each level's distance, and takes the taper itself.
     """
 
@@ -199,9 +199,10 @@ class Plan(Memo):
 
         def size() -> float:
             """About how many weights all the blocks hold."""
-            places, near = len(reach.places.points), max(s.places_near for s in reach.searches)
-            stored = reach.shape[1] if in_torch else places if horizontal else len(reach.groups)
-            return max(len(reach.nearby()) * min(near / places, 1) * stored, len(reach.groups))
+            locations = len(reach.locations.points)
+            near = max(search.locations_near for search in reach.searches)
+            stored = reach.shape[1] if in_torch else locations if horizontal else len(reach.groups)
+            return max(len(reach.nearby()) * min(near / locations, 1) * stored, len(reach.groups))
 
         def build() -> Iterator[Block]:
             at_once = _WEIGHTS_AT_ONCE if like.is_cpu else _WEIGHTS_ON_GPU
@@ -223,7 +224,7 @@ class Plan(Memo):
 
     @cached_property
     def _turns(self) -> np.ndarray:
-        """The place of each observation in the order."""
+        """The index of each observation in the order."""
         return self.order.observations.argsort()
 
 
@@ -259,7 +260,7 @@ class _BlockCache:
 
 
 def _kernel_tapers(reach: Reach) -> bool:
-    """Return whether the levels at a place differ in weight, by a rule that steps.cpp knows."""
+    """Return whether the levels at a location differ in weight, by a rule that steps.cpp knows."""
     index = reach.spatial_index
     periodic = index.metric.box[np.isnan(index.points).all(0)].any()
     usual = index.taper_name == "gaspari_cohn" and reach.is_by_distance and not periodic

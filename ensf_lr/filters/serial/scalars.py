@@ -133,10 +133,10 @@ class Scalar:
         """Return the guard's choice for the likelihood raised to `power`."""
         if self.kalman:
             misfit, slope = self._linear_residual()
-            return guard.choose_linear(power * misfit.square(), power * slope.square())
+            return guard.linear_widening(power * misfit.square(), power * slope.square())
         table = tabulate(guard.log_envelope, partial(self.likelihood, power=power), self.u)
         self._table = table if power == 1 else None
-        return guard.choose(table)
+        return guard.widening(table)
 
     def moved(self, prior: GaussianPrior | KernelPrior, levels: Tensor | None) -> Tensor:
         """Return the posterior's quantiles at `levels`, or at those that u has in the prior."""

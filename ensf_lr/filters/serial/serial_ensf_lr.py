@@ -120,7 +120,7 @@ class SerialEnSFLR(Filter):
             else:
                 analysis = self._step_2(records(), plan, tile)
             if plan.reach is not None and len(unplaced := plan.reach.within(tile.columns).unplaced):
-                own = _places_in(tile, unplaced)
+                own = _indices_in(tile, unplaced)
                 analysis[:, own] = self._step_2_unplaced(records(), plan, tile, own)
             return analysis if rotation is None else _rotated(analysis, rotation)
 
@@ -133,7 +133,7 @@ class SerialEnSFLR(Filter):
 
         Args:
             problem: The forecast and the observations.
-            order: The places in y of the observations to use, in the order in which to use them.
+            order: The indices in y of the observations to use, in the order in which to use them.
 
         Returns:
             For each entry of `order`, the innovation and its expected variance: that of H among the
@@ -211,7 +211,7 @@ class SerialEnSFLR(Filter):
                 continue
             own: Any = slice(None)
             if block.columns is not None:
-                own = block.keep("columns", partial(_places_in, tile, block.columns))
+                own = block.keep("columns", partial(_indices_in, tile, block.columns))
             state = self._working_state(forecast[:, own], None if climate is None else climate[own])
             steps.step_2(records, block, state)
             analysis[:, own] = state.values.T
@@ -273,10 +273,10 @@ def _on_host(problem: Problem) -> Problem:
     return problem._replace(bounds=(ends[0], ends[1]) if ends else None)
 
 
-def _places_in(tile: Tile, columns: np.ndarray) -> Tensor:
-    """Return the places of some columns in every copy of a tile."""
-    places = in_copies(columns, tile.forecast.shape[1], tile.copies)
-    return torch.from_numpy(places).to(tile.ensemble.device)
+def _indices_in(tile: Tile, columns: np.ndarray) -> Tensor:
+    """Return the indices of some columns in every copy of a tile."""
+    flat = in_copies(columns, tile.forecast.shape[1], tile.copies)
+    return torch.from_numpy(flat).to(tile.ensemble.device)
 
 
 def _rotated(analysis: Tensor, order: Tensor) -> Tensor:

@@ -15,9 +15,9 @@ from ensf_lr.formats.text import evident_encoding
 _ASCII = re.compile(r"[\s\ufeff]*(obs_sequence\s|obs_(type|kind)_definitions\s|num_copies:)")
 # A Fortran record starts with its length, in 4 or 8 bytes of either order.
 _BINARY = re.compile(rb"(?=.{0,7}\0).{4}(.{4})?obs_sequence", re.DOTALL)
-_OUTCOME = "DART quality control"
-_OF_A_FILTER = re.compile(f"(prior|posterior) ensemble |{_OUTCOME}$", re.IGNORECASE)
-# The outcome for each status. The others have 4: no forward operator was computed.
+_DART_QC = "DART quality control"
+_OF_A_FILTER = re.compile(f"(prior|posterior) ensemble |{_DART_QC}$", re.IGNORECASE)
+# DART's quality control code for each status. The others have 4: no forward operator was computed.
 _CODES = {
     "used": 0, "withheld": 1, "type not used": 5, "averaged": 5,
     "missing": 6, "zero std": 6, "bad quality": 6, "rejected": 7,
@@ -58,7 +58,7 @@ class ObsSeq(Format):
         # DART's diagnostics expect both means before both spreads.
         names = (f"{p} ensemble {m}" for m in ("mean", "spread") for p in ("prior", "posterior"))
         copies = dict(zip(names, moments[[0, 2, 1, 3]], strict=True))
-        write_obs_seq(path, table.assign(**copies, **{_OUTCOME: codes}))
+        write_obs_seq(path, table.assign(**copies, **{_DART_QC: codes}))
 
 
 def _without_results(table: pd.DataFrame) -> pd.DataFrame:

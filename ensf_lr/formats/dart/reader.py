@@ -21,7 +21,7 @@ from ensf_lr.formats.text import evident_encoding
 from ensf_lr.geometry.vocabulary import DIRECT
 
 MISSING = -888888.0
-PLACES = {
+LOCATION_AXES = {
     "loc1d": ("x",),
     "loc3d": ("lon", "lat", "vertical", "vertical_kind"),
     "loc3Dxyz": ("x", "y", "z"),
@@ -276,7 +276,7 @@ class _Records:
             lines.text[links + 1] == "obdef",
             f"'obdef' after {self._values} copies and quality values and the links",
         )
-        place, kind = self._places(lines, links + 2)
+        place, kind = self._locations(lines, links + 2)
         if (short := ends - kind < 4).any():
             raise lines.error(starts[first(short)], "this record is truncated: it lacks lines")
         labels = lines[starts]
@@ -310,24 +310,25 @@ class _Records:
             }
         )
 
-    def _places(self, lines: _Lines, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _locations(self, lines: _Lines, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates that follow the lines `at`, and where each record's `kind` is."""
         location = self.location = self.location or lines.text[at[0]]
-        if (other := (lines.text[at] != location) | (location not in PLACES)).any():
+        if (other := (lines.text[at] != location) | (location not in LOCATION_AXES)).any():
             found = lines.text[at[first(other)]]
             raise lines.error(
                 at[first(other)],
                 f"a {found} location among {location} ones"
-                if found in PLACES
-                else f"unknown kind of location {shown(found)}; known are {', '.join(PLACES)}",
+                if found in LOCATION_AXES
+                else f"unknown kind of location {shown(found)}; "
+                f"known are {', '.join(LOCATION_AXES)}",
             )
         # Some compilers break the coordinates over two lines.
         broken = (lines.text[at + 2] != "kind") & (lines.text[at + 3] == "kind")
         kind, written = at + 2 + broken, lines[at + 1]
         lines[kind].require(lines.text[kind] == "kind", "'kind'")
         written.text[broken] += " " + lines.text[at[broken] + 2]
-        expected = f"the {len(PLACES[location])} coordinates of a {location}"
-        place = written.reals(len(PLACES[location]), expected)
+        expected = f"the {len(LOCATION_AXES[location])} coordinates of a {location}"
+        place = written.reals(len(LOCATION_AXES[location]), expected)
         written.require(~np.isnan(place).any(axis=1), expected)
         if location == "loc3d":
             in_radians = (abs(place[:, 0]) < 6.2832) & (abs(place[:, 1]) < 1.5708)
@@ -437,7 +438,7 @@ def _predictions(fields: dict[str, np.ndarray], source: Source) -> dict[str, np.
 
 def _coordinates(place: np.ndarray, location: str) -> dict[str, np.ndarray]:
     if location != "loc3d":
-        return dict(zip(PLACES[location], place.T, strict=True))
+        return dict(zip(LOCATION_AXES[location], place.T, strict=True))
     lon, lat, vertical, kind = place.T
     return {
         "lat": np.degrees(lat).clip(-90, 90),  # a pole, rounded in the file

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ensf_lr.errors import InputError
-from ensf_lr.formats.dart.reader import EPOCH, EXTERNAL, MISSING, PLACES, value_copy
+from ensf_lr.formats.dart.reader import EPOCH, EXTERNAL, LOCATION_AXES, MISSING, value_copy
 from ensf_lr.formats.source import first, listed
 from ensf_lr.geometry import vocabulary
 from ensf_lr.geometry.vocabulary import DIRECT, WHOLE_STATE
@@ -213,8 +213,8 @@ def _place(table: pd.DataFrame, location: str | None) -> tuple[str, list[np.ndar
         raise InputError("table needs a place: the columns lat and lon, or x, or x, y and z")
     is_read = location is not None
     location = location or ("loc3Dxyz" if "y" in table or "z" in table else "loc1d")
-    place = [_numbers(table, axis) for axis in PLACES[location]]
-    for axis, coordinate in zip(PLACES[location], place, strict=True):
+    place = [_numbers(table, axis) for axis in LOCATION_AXES[location]]
+    for axis, coordinate in zip(LOCATION_AXES[location], place, strict=True):
         _require(table, axis, ~np.isnan(coordinate), "given")
     if location == "loc1d" and not is_read:
         _require(table, "x", (place[0] >= 0) & (place[0] <= 1), "on a circle of length 1")
@@ -269,7 +269,7 @@ def _preimage(
     function: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """The shortest numbers that `function` maps to exactly `target`: no rounding creeps in."""
-    wanted, places = np.unique(target, return_inverse=True)
+    wanted, repeats = np.unique(target, return_inverse=True)
     guess = inverse(wanted)
     best, is_exact = guess.copy(), function(guess) == wanted
     for towards in (0, np.copysign(np.inf, guess)):
@@ -279,7 +279,7 @@ def _preimage(
         pairs = zip(other[rivals].tolist(), best[rivals].tolist(), strict=True)
         fits[rivals] = [len(repr(new)) < len(repr(old)) for new, old in pairs]
         best[fits], is_exact = other[fits], is_exact | fits
-    return best[places]
+    return best[repeats]
 
 
 def _numbers(table: pd.DataFrame, name: str) -> np.ndarray:

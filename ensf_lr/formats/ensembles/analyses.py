@@ -58,11 +58,11 @@ class Analyses:
         clipped: Counter[str] = Counter()
         for number, blocks in progress.counted(self.prior.holding(members, at_once)):
             with self._copy_of(number) as arrays:
-                for rows, places in blocks:
+                for rows, in_part in blocks:
                     block = values(rows)
                     for name, field in grid.fields.items():
                         own = block[:, grid.columns(name)]
-                        clipped[name] += self._store(*arrays(name), field, places, own)
+                        clipped[name] += self._store(*arrays(name), field, in_part, own)
         return +clipped
 
     def dataset(self, folder: Path | None, variables: Sequence[str]) -> xr.Dataset:
@@ -77,8 +77,8 @@ class Analyses:
                 part.assign({n: part[n].expand_dims(dim) for n in variables if along is None})
                 for part in parts
             ]
-            settings: Any = {"data_vars": "different", "coords": "different", "compat": "equals"}
-            whole = xr.concat(parts, dim, join="override", **settings)
+            kwargs: Any = {"data_vars": "different", "coords": "different", "compat": "equals"}
+            whole = xr.concat(parts, dim, join="override", **kwargs)
         return whole.assign({name: with_dates(x) for name, x in whole.variables.items()})
 
     def _store(
@@ -87,11 +87,11 @@ class Analyses:
         dims: Sequence[Any],
         packing: Packing,
         field: Field,
-        places: slice,
+        in_part: slice,
         values: np.ndarray,
     ) -> int:
         dims = [dim if dim in field.dims else None for dim in dims]
-        slab = tuple(places if dim is None else slice(None) for dim in dims) or ...
+        slab = tuple(in_part if dim is None else slice(None) for dim in dims) or ...
         stored, clipped = np.asarray(array[slab]), 0
         if field.cells is not None:
             values = field.unpacked(values)

@@ -161,7 +161,7 @@ class Members:
             yield dataset, along
 
     def holding(self, members: slice, at_once: int) -> list[tuple[int, list[tuple[slice, slice]]]]:
-        """List the parts that hold some members, each with blocks: their numbers and places."""
+        """List the parts that hold some members, with slices of the ensemble and of the part."""
         if len(self.parts) > 1:
             return [(k, [(slice(k, k + 1), slice(0, 1))]) for k in range(self.count)[members]]
         starts = range(members.start, members.stop, at_once)
@@ -191,22 +191,22 @@ class Members:
         names, sums = self.varying(names) if self.count > 1 else [], dict[str, Any]()
         for number, blocks in self.holding(slice(0, self.count), 1) if names else ():
             with self.open(number) as (dataset, along):
-                for name, (_, places) in itertools.product(names, blocks):
+                for name, (_, in_part) in itertools.product(names, blocks):
                     one = dataset.variables[name]
-                    one = one.isel({along: places.start}) if along in one.dims else one
+                    one = one.isel({along: in_part.start}) if along in one.dims else one
                     sums[name] = sums.get(name, 0) + one.compute().fillna(0) / self.count
         return sums
 
 
-def read_field(dataset: xr.Dataset, field: Field, along: str | None, places: slice) -> np.ndarray:
+def read_field(dataset: xr.Dataset, field: Field, along: str | None, in_part: slice) -> np.ndarray:
     """Return some members' `(members, *field.shape)` values, with NaN where they are missing."""
     variable = dataset.variables[field.name]
     if along is not None:
         if along not in variable.dims:
             raise InputError(f"the variable {field.name} does not have the dimension {along}")
-        variable = variable.isel({along: places})
+        variable = variable.isel({along: in_part})
     dims = [None if dim == along else dim for dim in variable.dims]
-    shape = places.stop - places.start, *field.shape
+    shape = in_part.stop - in_part.start, *field.shape
     return rearranged(read_values(variable), dims, (None, *field.dims), shape)
 
 
