@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _ENCODED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 # NetCDF leaves this where nothing was written, and xarray does not mask it.
-_NEVER_WRITTEN = 9.969209968386869e36
+NEVER_WRITTEN = 9.969209968386869e36
 _ELEMENTS_AT_ONCE = 2**19
 
 
@@ -32,7 +32,7 @@ def as_dataset(data: Any) -> "xr.Dataset":
 
 
 def is_masked(values: np.ndarray) -> np.ndarray:
-    return np.isnan(values) | (values == np.float64(_NEVER_WRITTEN))
+    return np.isnan(values) | (values == np.float64(NEVER_WRITTEN))
 
 
 def check_layout(field: Field, dataset: "xr.Dataset", member_dim: str | None) -> None:

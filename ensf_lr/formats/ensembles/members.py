@@ -19,13 +19,11 @@ from ensf_lr.formats.packing import valid_range
 from ensf_lr.formats.registry import identify
 from ensf_lr.geometry.discovery import find_member_dim
 from ensf_lr.geometry.field import Field
-from ensf_lr.geometry.template import as_dataset
+from ensf_lr.geometry.template import NEVER_WRITTEN, as_dataset
 from ensf_lr.geometry.units import factor, spelled
 from ensf_lr.geometry.vocabulary import is_member_dim
 
 Part = Path | xr.Dataset
-# NetCDF leaves this where nothing was written, and xarray masks it only if we have opened the file.
-_NEVER_WRITTEN = 9.969209968386869e36
 
 
 def find_parts(given: Any, key: str) -> list[Part]:
@@ -214,7 +212,7 @@ def read_values(variable: xr.Variable) -> np.ndarray:
     """Return a variable's numbers, with NaN outside its valid range."""
     values, (low, high) = variable.to_numpy(), valid_range(variable)
     if values.dtype.kind == "f" and values.itemsize > 2 and "source" not in variable.encoding:
-        high = min(high, 0.999 * _NEVER_WRITTEN) if (values == _NEVER_WRITTEN).any() else high
+        high = min(high, 0.999 * NEVER_WRITTEN) if (values == NEVER_WRITTEN).any() else high
     if (low, high) == (-np.inf, np.inf):
         return values
     return np.where((values < low) | (values > high), np.nan, values)
