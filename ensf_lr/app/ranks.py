@@ -42,7 +42,7 @@ def joined(name: Any, timeout_seconds: Any, small: bool = False) -> Iterator[tor
     with losing_ranks():
         name = store.get("device").decode()
     device = resolve_device(name, small)
-    # By default NCCL ends the process at a timeout. So it raises, and rank 0 can save the run.
+    # By default NCCL ends the process at a timeout. Make it raise, so that rank 0 can save the run.
     if os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1") == "1":
         os.environ["TORCH_NCCL_ASYNC_ERROR_HANDLING"] = "0"
     backend = "nccl" if device.type == "cuda" else "gloo"

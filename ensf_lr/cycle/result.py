@@ -1,4 +1,4 @@
-"""The outcome of a run."""
+"""The result of a run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

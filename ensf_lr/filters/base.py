@@ -273,7 +273,7 @@ class Filter(nn.Module):
         """Raise if the members given in a lone call have values that this filter cannot take."""
 
     def check(self, ensemble: Tensor, observe: ObservationModel, shard: Shard) -> None:
-        """Raise if this filter cannot work in this setting."""
+        """Raise if this filter cannot work with these members, observations and ranks."""
         name = type(self).__name__
         if shard.ranks > 1 and not (self.shardable or self.tileable):
             raise cannot_shard(self)

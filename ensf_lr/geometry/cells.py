@@ -11,7 +11,7 @@ from ensf_lr.geometry import charts
 from ensf_lr.geometry.axes import EDGE, SEAM, Corners
 
 # Most points lie in the cell with the nearest centre. Long, thin cells need a wider search.
-# Only there may a point be outside its cell, by what float32 leaves of a fine cell's corners.
+# Only the wider searches accept a point just outside a cell, as float32 corners require.
 _ROUNDING = 10 * EDGE
 _SEARCHES = ((1, 1e-9), (8, _ROUNDING), (128, _ROUNDING))
 _PAIRS_AT_ONCE = 2**16
@@ -20,7 +20,8 @@ _BLANK_BLOCK = 3  # nodes: a halo repeats a true one less often
 # A point counts as on the outline within this share of the spacing there.
 _OUTLINE = 0.05
 _NEIGHBOURS = 8
-# Degrees: a list with no wider gap goes round the globe; a polar map serves, and holds, this far.
+# In degrees. Nodes with no wider gap in longitude go round the globe. A polar map is used for
+# points within 20° of its pole, and is built from the nodes within 45°.
 _GLOBAL_GAP, _POLAR_SERVES, _POLAR_HOLDS = 45, 20, 45
 
 
@@ -235,7 +236,7 @@ class Scattered:
         lengths[lengths == 0] = np.inf
         shares = ((lines * wanted).sum(-1) / lengths**2).clip(0, 1)
         misses = np.linalg.norm(wanted - shares[..., None] * lines, axis=-1)
-        # Of the lines that pass equally close, the one to the nearer neighbour.
+        # Among lines that pass equally close, prefer the one to the nearer neighbour.
         rank = 1 + EDGE * np.arange(near.shape[1])
         slack = EDGE * np.linalg.norm(wanted, axis=-1)
         best = np.arange(len(locations)), ((misses + slack) * rank).argmin(1)

@@ -124,7 +124,7 @@ class _Tree:
         return counts, _sorted_runs(counts, near)
 
     def closest(self, centres: np.ndarray, radius: float) -> list[np.ndarray]:
-        # Where there is none within the radius, any point shows as much.
+        # A miss gives the index n. Point 0 replaces it, and is beyond the radius like all others.
         return [self.tree.query(centres, distance_upper_bound=radius)[1] % self.tree.n]
 
 

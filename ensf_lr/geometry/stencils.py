@@ -152,7 +152,7 @@ def stencils_of(
 def _vertical_coordinates(
     field: Field, level: str, points: Points, space: Space
 ) -> list[tuple[str | None, np.ndarray]]:
-    """List the points' places among a field's levels, the preferred first.
+    """List the points' positions among a field's levels, the preferred first.
 
     Each comes with its quantity, or with None if it lies along the levels' own axis.
     """

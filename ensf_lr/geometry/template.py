@@ -44,7 +44,7 @@ def check_layout(field: Field, dataset: "xr.Dataset", member_dim: str | None) ->
         raise InputError(f"{field.name} is on a different grid: its shape is {sizes}, not {own}")
     for name, (dims, values, _) in field.coords.items():
         other = dataset.variables.get(name)
-        # Members may be from different times, as when a history serves as the ensemble.
+        # Times are not compared: members may be states from one long run.
         placing = any(set(dims) & set(locator.dims) for locator in field.locators)
         if placing and (other is None or not _same_values(other, dims, values)):
             raise InputError(f"{field.name} is on a different grid: its {name} has other values")

@@ -219,7 +219,7 @@ class _Stages:
             needs = update.needs(self.method, keeps_result=not given.output)
             output = given.output and Path(given.output).expanduser().absolute()
             shared.append((output, memory.available(torch.device("cpu"))))
-        # A folder that is named after the time differs between ranks, and so does what is free.
+        # Ranks may differ in free memory, and in a folder name that contains the time.
         folder = self.folder = AnalysisFolder(shared[0][0]) if output else None
         free = min(free for _, free in shared) / ranks.size
         plan = plan_within(self.limit, free, needs, prior.shape, ranks.size, folder is not None)

@@ -1,4 +1,4 @@
-"""One analysis of a workspace: step 1 on the columns that are read, then step 2 tile by tile."""
+"""One analysis within a memory limit: step 1 on the observed columns, step 2 tile by tile."""
 
 import math
 import re

@@ -11,7 +11,7 @@ from ensf_lr.store.results import state_series
 DETAIL_CYCLES = 200
 _MOST_CYCLES, _MOST_COLUMNS, _MOST_VALUES = 2000, 200, 400_000
 _OF_A_COMPONENT = ("analysis_mean", "analysis_spread", "smoothed_mean", "truth")
-# The name of a fixed network's series, and that of the same in a long table.
+# Each series of a fixed network, with its name in the long table of a changing network.
 _OBSERVED = {
     "observations": "record_value",
     "observation_std": "record_std",

@@ -132,7 +132,7 @@ def call(
         return _call_in(getattr(owner, _DTYPES, None), function, state, time)
     findings = _findings_of(owner)
     if torch.is_inference_mode_enabled() and not findings.inference:
-        # A filter has turned it on for speed. It would spoil any tensor that the module keeps.
+        # Filters use inference mode for speed, but it would spoil tensors that the module keeps.
         with torch.inference_mode(False), torch.no_grad():
             return call(owner, function, state, time, repeats=repeats)
     if findings.rows is not None:

@@ -126,7 +126,7 @@ def indices(name: str, value: Any, *, may_repeat: bool = False) -> Tensor:
 def all_finite(values: Tensor) -> bool:
     if values.requires_grad:
         values = values.detach()
-    # The sum allocates nothing, and settles it unless it overflows.
+    # A sum allocates nothing. If it is not finite, it may only have overflowed.
     return math.isfinite(values.sum()) or bool(values.isfinite().all())
 
 

@@ -175,7 +175,7 @@ class TwinExperiment:
                 try:
                     if time > now:
                         truth, now = forecast_with(self.model, truth, now, time, model_noise), time
-                    # A record that agrees is passed over, since it may have lost digits.
+                    # A stored truth may have lost digits, so it is used only if ours differs.
                     if known and cycle == known[0] and not _agrees(truth[0, :dim], known[1]):
                         truth = torch.cat([known[1].to(truth)[None], truth[:, dim:]], 1)
                     if not checks.all_finite(truth):

@@ -166,7 +166,7 @@ def read_members(job: Job, model: nn.Module) -> np.ndarray | None:
     is_typed = "ensemble.size" in job.overridden
     if is_typed and size > rows:
         raise InputError(f"ensemble.size is {size}, but {name} has {rows} members")
-    # DART's file is a stock of members. Any other is the ensemble, whatever a preset's size.
+    # DART's file usually has spare members. Any other is used whole, unless a size was typed.
     if size < rows and (is_typed or dart_ensemble(path) is not None):
         note(f"using the first {size} of the {rows} members in {name}")
         members = members[:size]

@@ -11,7 +11,7 @@ import ensf_lr
 from ensf_lr.app.config import unknown_key
 from ensf_lr.errors import InputError
 
-# Their constructors accept anything and use none of it.
+# The constructors of `object` and `nn.Module` declare **kwargs, but take no keyword.
 _OPAQUE = ("builtins", "torch.nn.modules.module")
 
 

@@ -47,7 +47,7 @@ def start_process(target: Callable[..., None], *arguments: Any, fork: bool) -> B
         context: Any = multiprocessing.get_context("forkserver" if fork else "spawn")
         inherited = Path.cwd(), dict(os.environ)
         process = context.Process(target=_enter, args=(*inherited, target, *arguments))
-        # The child is told our default start method, and would not know that of joblib's workers.
+        # The child inherits our default start method, and fails on the one that joblib sets.
         multiprocessing.set_start_method(None, force=True)
         with nullcontext() if fork else _starting_python():
             process.start()

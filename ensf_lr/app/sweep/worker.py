@@ -50,7 +50,7 @@ class Worker:
     def run(self, job: Job) -> dict[str, Any]:
         """Return the job's metrics, or raise `JobFailed`."""
         has_died = self._child is not None and connection.wait([self._child.process.sentinel], 0)
-        # Nothing less than its end frees all that a process holds on a GPU.
+        # A process frees all its GPU memory only by ending, so a new device needs a new process.
         if has_died or self.device not in (None, job.device):
             self.dismiss()
         reply = None

@@ -17,8 +17,8 @@ from ensf_lr.runtime import progress
 _FEW_PREDICTORS, _FEW_WEIGHTS = 256, 2**19
 _SMALLEST_TILE = 64
 
-# From (tiles, width, width) tapered covariances, and the (tiles, width) predictors that they are
-# of, to the (tiles, width, members) solutions.
+# Takes (tiles, width, width) tapered covariances and the (tiles, width) indices of their
+# predictors. Returns the (tiles, width, members) solutions.
 Solver = Callable[[Tensor, Tensor], Tensor]
 
 

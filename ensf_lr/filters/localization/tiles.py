@@ -1,4 +1,4 @@
-"""A reach as dense blocks: neighbouring components in tiles that share one list of observations."""
+"""Taper weights as dense blocks: tiles of neighbouring components that share their observations."""
 
 from typing import NamedTuple
 

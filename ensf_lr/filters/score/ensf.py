@@ -15,8 +15,8 @@ from ensf_lr.filters.score.reverse_sde import ReverseSDE
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.runtime import checks
 
-# The SDE starts at 0, which leaves a bias of up to 0.8% of the forecast's mean. From here on, that
-# is more than the sampler's own noise.
+# The SDE starts at 0, which leaves a bias of up to 0.8% of the forecast's mean. Beyond this
+# threshold, the bias exceeds the sampler's own noise.
 _FAR_FROM_ZERO = 30.0
 _LOOK_EVERY = 16  # Looking for that bias makes a GPU wait, so there it is done this seldom.
 

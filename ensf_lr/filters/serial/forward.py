@@ -202,7 +202,7 @@ class ForwardOperator:
             self.module, self._interpolated = operator.operator, operator
             self._inner, footprint = operator.weights.shape[1:-1], footprint.outer
         self._footprint = footprint
-        # How often each observation's stand-ins have agreed with it, or −1 once they have not.
+        # How often `_stand_ins` have matched each observation's own output; −1 after a mismatch.
         self._agreed = np.zeros(len(problem.y), dtype=int)
 
     @classmethod
@@ -276,7 +276,7 @@ class ForwardOperator:
         counts = np.diff(reads.indptr)
         outputs = np.flatnonzero(counts == np.bincount(counts).argmax())
         inputs = _inputs_of(self._footprint, outputs)[0]
-        # Each input goes to the highest of random ranks among its readers.
+        # Outputs get random ranks. One that outranks all other readers of its inputs is kept.
         ranks = np.random.default_rng(0).permutation(len(outputs))[:, None]
         highest = np.zeros(reads.shape[1], dtype=ranks.dtype)
         np.maximum.at(highest, inputs, ranks)

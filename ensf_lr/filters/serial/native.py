@@ -1,4 +1,4 @@
-"""The calls of steps.cpp, which does on a CPU what steps.py states."""
+"""Calling steps.cpp, the CPU form of the torch code in steps.py."""
 
 from collections.abc import Iterable
 from functools import partial

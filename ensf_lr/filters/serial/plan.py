@@ -70,7 +70,7 @@ class Block(Memo):
         weights = sparse.hstack([weights] * self.copies, "csr") if self.copies > 1 else weights
         entries, real = zip(*(padded(weights, np.r_[span]) for span in spans), strict=True)
         flat, real = (np.concatenate(parts, axis=None) for parts in (entries, real))
-        # Two copies to a GPU serve all the passes.
+        # Joined, the arrays of all passes reach a GPU in two transfers.
         numbers = np.concatenate([observations, weights.indices[flat]])
         sizes = [part.size for part in entries]
         listed, *rows = torch.from_numpy(numbers).to(device).split([len(observations), *sizes])

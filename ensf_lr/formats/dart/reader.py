@@ -30,7 +30,8 @@ EPOCH = np.datetime64("1601-01-01", "s")
 EXTERNAL = "external_FO"  # It heads the members' predicted values among a type's own lines.
 _SPACES = {"loc1d": "circle", "loc3d": "globe", "loc3Dxyz": "box"}
 _CENTURY = 36524 * 86400  # Times within the first count from 0, as those of toy models do.
-# The names among which DART's filter takes the first as the provider's, and its default limit.
+# DART's filter takes the first quality field with such a name as the data provider's, and by
+# default rejects values above 3.
 _QUALITY, _MAX_QUALITY = (
     re.compile("QC(?! metadata not init)|qc|Quality Control|QUALITY CONTROL"),
     3,
@@ -255,7 +256,7 @@ class _Records:
         is_cut = len(lines) - starts[-1] < self._values + 9 or count < self.header.records
         is_cut = is_cut or len(lines.text[-2].replace(",", " ").split()) > 2
         if not ended and len(starts) > 1:
-            # Cut within the last number, which shows only beside others of full width.
+            # A cut within the last number shows only if the other records' are of full width.
             width = min(map(len, lines.text[starts[1:] - 1]))
             is_cut = is_cut or len(lines.text[-1]) < _FORTRAN_WIDTH <= width
         if is_cut:

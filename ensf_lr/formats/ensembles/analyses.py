@@ -161,7 +161,7 @@ def _raw(variable: Any) -> tuple[Any, Sequence[str], Packing]:
     """Make netCDF4 pass a variable's numbers as they are stored."""
     variable.set_auto_maskandscale(False)
     variable.set_auto_chartostring(False)
-    # It would round to an attribute least_significant_digit, and has no switch for that.
+    # netCDF4 rounds to the attribute least_significant_digit, and has no public switch for that.
     type(variable)._has_lsd.__set__(variable, False)
     dtype = variable.dtype if np.dtype(variable.dtype).kind in "fiu" else float
     return variable, variable.dimensions, Packing(dtype, vars(variable))

@@ -242,7 +242,7 @@ def check_grid(dataset: xr.Dataset, field: Field, along: str | None, first: xr.D
         and factor(units[0], spelled(units[1])) != 1
     ):
         raise InputError(f"{field.name} is in {units[0]}, but in {units[1]} in the first member")
-    # Members may be from different times, as when a history serves as the ensemble.
+    # Times are not compared: members may be states from one long run.
     placing = {dim for locator in field.locators for dim in locator.dims}
     for name, variable in first.variables.items():
         if name in field.coords and placing & {*variable.dims}:

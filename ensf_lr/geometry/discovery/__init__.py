@@ -1,4 +1,4 @@
-"""Finding, in an xarray Dataset, the members, the variables and what places each of them."""
+"""Finding, in an xarray Dataset, the members, the variables and their coordinates."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -97,7 +97,7 @@ def _is_field(name: str, variable: "xr.Variable", member_dim: str | None) -> boo
 
 
 def find_fields(source: Source, names: Sequence[str], space: Space, vertical: Any) -> list[Field]:
-    """Return some variables with all that places them, and add their directions to `space`."""
+    """Return some variables with all their coordinates, and add their directions to `space`."""
     search = _FieldSearch(source, names, space, vertical)
     fields = [search.field(name) for name in names]
     for field in fields:  # These may take the ground from the others' levels.

@@ -1,4 +1,4 @@
-"""Finding what places a dataset's variables in the horizontal."""
+"""Finding the horizontal coordinates of a dataset's variables."""
 
 import re
 import warnings

@@ -46,7 +46,7 @@ HYBRID_LEVELS = (("hyam", "hybm"), ("hyai", "hybi"), ("ak", "bk"), ("pk", "bk"))
 HYBRID_AXIS = r"^pfull |[Hh]ybrid"  # its name, standard name or long name
 REFERENCE_PRESSURE = 1e5  # Pa, where such a file leaves out P0
 LOG_SURFACE_PRESSURE = "lnsp"  # IFS
-# The thickness of an ocean's layers, by their dimension. MPAS-Ocean, and MOM6 twice.
+# The variable with an ocean's layer thickness, by dimension: MPAS-Ocean's, then MOM6's two.
 THICKNESS = {"nVertLevels": "layerThickness", "Layer": "h", "zl": "h"}
 
 

@@ -1,1 +1,1 @@
-"""CPU loops in C++, for work that torch would spend on call overhead. Torch code states each."""
+"""CPU loops in C++, where torch's call overhead would dominate. Each has a reference in torch."""

@@ -74,7 +74,7 @@ def trace(function: Callable[[Tensor], Any], inputs: int, like: Tensor) -> Expre
         return None
     expression = Expression(tracer.code(result), tracer.constants, result.affine, tracer.plain)
     key = expression.code, tuple(tracer.calls), like.dtype
-    # The tests compare the packaged operators, which spares each run a compilation.
+    # The test suite checks the packaged operators, so only a user's is compiled and checked here.
     if key not in _verdicts and not is_ours:
         if (
             library := _evaluator.load(x.new_empty(0, device="cpu"), expression.code + EVALUATE)
