@@ -87,7 +87,9 @@ class Packing:
     def _integer_fills(self) -> list[int]:
         if self.is_float:
             return []
-        default = netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
+        default: Any = (
+            netCDF4.default_fillvals[self.stored.str[1:]] if self.stored.itemsize > 1 else []
+        )
         stated = self._attrs.get("_FillValue", default), self._attrs.get("missing_value", [])
         fills = (np.atleast_1d(fill) for fill in stated if fill is not None)
         # ROMS leaves 1e37 on packed integers, which none of them can equal.
