@@ -7,7 +7,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/installed
 	$(BIN)/ensf-lr -m experiment=nl96 ensemble.size=1000 filter=ensf_lr,enkf,serial_ensf_lr 'seed=range(5)'
 
+# Many tests start the command, which must not compile the package anew each time.
 test: $(VENV)/installed
+	$(BIN)/python -m compileall -q ensf_lr
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 lint: $(VENV)/installed
