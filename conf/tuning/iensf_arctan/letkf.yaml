@@ -1,10 +1,12 @@
 # @package _global_
+# Written by python -m experiments.tuning
 filter:
-  rotate: true
+  rotate: false
 inflation:
   adaptive: true
   factor: 1.0
+  observation_error: 1.0
 localization:
-  half_width: 5
+  half_width: 5.0
 smoother:
   rounds: 3

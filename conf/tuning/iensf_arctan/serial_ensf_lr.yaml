@@ -1,10 +1,13 @@
 # @package _global_
+# Written by python -m experiments.tuning
 filter:
-  shrinkage: 8
+  shrinkage: 4.0
+  rotate: true
 inflation:
-  adaptive: true
-  factor: 1.0
+  adaptive: false
+  factor: 1.06
+  observation_error: 1.02
 localization:
-  half_width: 14
+  half_width: 20.4
 smoother:
   rounds: 3
