@@ -1,5 +1,8 @@
 """Run the benchmarks of other score and flow filters, with 20 members and seeds 0 to 9."""
 
+from functools import partial
+from pathlib import Path
+
 from experiments.sweeps import output_folder, parser_for, publish, quoted, sweep
 
 # As their authors logged them; docs/results.md has the sources.
@@ -9,6 +12,12 @@ QUOTED = {
     "iensf_linear": "LETKF 0.75; IEnSF 1.46 with 100 members",
     "enff_ks": "LETKF and EnKF 0.021; EnFF 0.059; EnSF 0.101",
 }
+SERIAL = "filter=serial_ensf_lr"
+
+
+def cell(folder: Path, seeds: range, problem: tuple[str, ...], column: str, *method: str) -> str:
+    (variant,) = sweep(folder / column, seeds, *problem, *method)
+    return quoted(variant) + "ʳ" * ((variant.runs[0]["config"]["smoother"]["rounds"] or 1) > 1)
 
 
 def main() -> None:
@@ -18,19 +27,11 @@ def main() -> None:
     for name, published in QUOTED.items():
         # The recipe of docs/choosing.md. Kuramoto–Sivashinsky has four points to Lorenz-96's one.
         half_width = f"localization.half_width={28 if name == 'enff_ks' else 7}"
-        columns = {
-            "tuned": ["filter=serial_ensf_lr"],
-            "one-round": ["filter=serial_ensf_lr", "smoother.rounds=1"],
-            "recipe": ["filter=serial_ensf_lr", "~tuning", "inflation.adaptive=true", half_width],
-            "letkf": ["filter=letkf"],
-        }
-        cells = []
-        for column, overrides in columns.items():
-            (setting,) = sweep(
-                folder / name / column, seeds, f"experiment={name}", *overrides, *short
-            )
-            rounds = setting.runs[0]["config"]["smoother"]["rounds"] or 1
-            cells.append(quoted(setting) + "ʳ" * (rounds > 1))
+        run = partial(cell, folder / name, seeds, (f"experiment={name}", *short))
+        tuned = run("tuned", SERIAL)
+        one_round = run("one-round", SERIAL, "smoother.rounds=1") if "ʳ" in tuned else "the same"
+        recipe = run("recipe", SERIAL, "~tuning", "inflation.adaptive=true", half_width)
+        cells = tuned, one_round, recipe, run("letkf", "filter=letkf")
         rows.append([f"`{name}`", *cells, published])
     header = "serial, tuned", "with one round", "serial, recipe", "our LETKF, tuned", "quoted"
     publish(folder / "table.md", ("preset", *header), rows)
