@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ensf_lr.errors import InputError
+from ensf_lr.errors import InputError, naming
 from ensf_lr.geometry.axes import Axis
 from ensf_lr.geometry.coordinates import Coordinates
 from ensf_lr.geometry.discovery import add_flat_levels, find_fields, find_member_dim, find_variables
@@ -20,6 +20,7 @@ from ensf_lr.geometry.space import Space
 from ensf_lr.geometry.stack import Stack
 from ensf_lr.geometry.stencils import Stencils, cell_positions, stencils_of
 from ensf_lr.geometry.template import Template, as_dataset, checked_cells, raw_blocks
+from ensf_lr.geometry.units import convert
 from ensf_lr.geometry.vertical import UNITS
 from ensf_lr.geometry.vocabulary import VERTICAL
 from ensf_lr.observations.located import reduces_last_axis
@@ -189,6 +190,8 @@ class Grid:
     ) -> Tensor:
         """Return the `(members, state)` values of a dataset on this grid; `(state,)` of one member.
 
+        A variable that states another unit is converted to the grid's.
+
         Args:
             dtype: Default: float32 if that holds every variable, else float64.
         """
@@ -203,7 +206,10 @@ class Grid:
         for name, field in self.fields.items():
             for rows, block in raw_blocks(field, dataset, along if members else None):
                 whose = [f"member {k}" if members else "this state" for k in range(members or 1)]
-                state.numpy()[rows, self.columns(name)] = checked_cells(field, block, whose[rows])
+                cells = checked_cells(field, block, whose[rows])
+                stated = dataset[name].attrs.get("units"), field.attrs.get("units")
+                with naming(name):
+                    state.numpy()[rows, self.columns(name)] = convert(cells, *stated)
         return state if members else state[0]
 
     def unpack(self, values: Any, dims: Sequence[str] | None = None) -> "xr.Dataset":

@@ -9,7 +9,7 @@ import xarray as xr
 from torch import nn
 
 from ensf_lr.cycle.estimation import state_size
-from ensf_lr.errors import InputError
+from ensf_lr.errors import InputError, naming
 from ensf_lr.formats import TimeSeries, open_dataset, read_truth
 from ensf_lr.formats.arrays import npy_mapped
 from ensf_lr.formats.cf import measured, read_numbers, read_times, time_variable
@@ -22,8 +22,7 @@ from ensf_lr.formats.times import Clock
 from ensf_lr.geometry.discovery import find_member_dim
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.placement.columns import by_name, scattered, unknown
-from ensf_lr.placement.status import naming, note
-from ensf_lr.placement.units import conversion
+from ensf_lr.placement.status import note
 
 _SAME_TIME = 1e-3  # of the shortest gap; wide enough for times that were rounded in a file
 
@@ -160,10 +159,7 @@ def _packed(
         spare = [d for d, n in array.sizes.items() if n == 1 and d not in (along, *field.dims)]
         array = array.squeeze(spare, drop=True)
         dims = [(grid.member_dim or "member") if dim == along else dim for dim in array.dims]
-        stated, target = array.attrs.get("units"), field.attrs.get("units")
-        scale, offset = conversion(f"{stored} in {source.path}", stated, None, target)
-        values = read_numbers(array, source)
-        states[name] = dims, values if (scale, offset) == (1, 0) else values * scale + offset
+        states[name] = dims, read_numbers(array, source), {"units": array.attrs.get("units")}
         for key, (axes, values, _) in field.coords.items():
             if key in dataset.variables and set(dataset[key].dims) == set(axes):
                 states.coords[key] = dataset.variables[key]

@@ -1,13 +1,11 @@
 """Whether a row of a located table is used, or why it is not; and how the user is told."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
 
-from ensf_lr.errors import InputError, InputNote
+from ensf_lr.errors import InputNote
 
 
 class Status(IntEnum):
@@ -42,12 +40,3 @@ def counted(status: np.ndarray) -> str:
 
 def note(remark: str) -> None:
     warnings.warn(remark, InputNote, stacklevel=3)
-
-
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put the name of a file or an option before the message of an `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error

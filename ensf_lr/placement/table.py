@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from ensf_lr.errors import InputError, option
+from ensf_lr.errors import InputError, naming, option
 from ensf_lr.formats import read_located
 from ensf_lr.formats.times import Clock
 from ensf_lr.geometry.grid import Grid
@@ -18,7 +18,6 @@ from ensf_lr.placement.points import (
     coordinate_names,
 )
 from ensf_lr.placement.screening import Screening
-from ensf_lr.placement.status import naming
 from ensf_lr.placement.times import in_window
 from ensf_lr.placement.types import ObservationType, Types
 from ensf_lr.placement.units import checked_units

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from ensf_lr.errors import InputError, option
+from ensf_lr.errors import InputError, naming, option
 from ensf_lr.geometry.grid import Grid
 from ensf_lr.geometry.stencils import Stencils
 from ensf_lr.geometry.vocabulary import DIRECT, WHOLE_STATE
 from ensf_lr.observations.operators import Identity
-from ensf_lr.placement.status import naming, note
+from ensf_lr.placement.status import note
 from ensf_lr.runtime import checks
 
 

@@ -166,3 +166,14 @@ def with_value(value, **where):
 def test_a_mistake_is_named(call, message, grid):
     with pytest.raises(InputError, match=message):
         call(grid)
+
+
+def test_a_dataset_in_another_unit_is_packed_in_the_grids():
+    def sea(value, unit):
+        field = ("member", "x"), np.full((2, 3), value), {"units": unit}
+        return xr.Dataset({"sst": field}, {"x": [0.0, 1, 2]})
+
+    grid = Grid(sea(290.0, "K"))
+    assert grid.pack(sea(20.0, "degC")).numpy() == pytest.approx(293.15)
+    with pytest.raises(InputError, match="sst.*'m' to 'K'"):
+        grid.pack(sea(20.0, "m"))
