@@ -59,7 +59,8 @@ def _comparable(times: pd.Series, end: Any, at_end: bool) -> tuple[Any, Any]:
             raise TypeError  # pandas would take it for nanoseconds.
         return times.to_numpy(), pd.Timedelta(end).to_timedelta64()
     if times.dtype.kind == "M":
-        period = pd.Period(str(end))
+        # Without its time zone, which the periods of pandas 2.0 refuse.
+        period = pd.Period(re.sub(r"(:[\d.]+) ?(Z|[+-][\d:]+)$", r"\1", str(end)))
         # To the microsecond, since nanoseconds span only the years 1678 to 2261.
         moment = period.asfreq("us", "end" if at_end else "start").ordinal
         zone = np.timedelta64(pd.Timestamp(str(end)).utcoffset() or 0, "us")  # Tables are in UTC.
