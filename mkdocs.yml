@@ -17,7 +17,7 @@ markdown_extensions:
 hooks: [docs/hooks.py]
 plugins:
   - search
-  - mkdocs-jupyter: {include: ["*.ipynb"], execute: true, allow_errors: false, include_source: true}
+  - mkdocs-jupyter: {include: ["*.ipynb"], execute: true, allow_errors: false, include_source: true, cache: false}
   - mkdocstrings:
       handlers:
         python:

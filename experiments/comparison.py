@@ -23,7 +23,7 @@ def cell(by_seed: np.ndarray, setting: Setting) -> str:
     if not len(finished):
         return "all diverged"
     marks = "ʳ" * (setting["smoother.rounds"] > 1)
-    marks += "ᵉ" * (setting["inflation.observation_error"] >= 2)
+    marks += "ᵉ" * (setting.get("inflation.observation_error", 1) >= 2)
     diverged = len(by_seed) - len(finished)
     return f"{finished.mean():.3f}{marks}" + (f"; {diverged} diverged" if diverged else "")
 

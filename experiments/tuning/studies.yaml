@@ -1,5 +1,6 @@
 # What `python -m experiments.tuning` searches. A list is a choice, and a mapping a range of numbers.
-# A study without `preset` belongs to the comparison.
+# A study without `preset` belongs to the comparison. A search begins at the stored setting, and
+# `--trials` shortens it.
 
 # The filters, with the keys that only they have.
 filters:

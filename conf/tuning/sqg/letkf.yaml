@@ -1,5 +1,5 @@
 # @package _global_
-# Written by python -m experiments.sqg.tune
+# Written by python -m experiments.tuning
 localization:
   half_width:
     horizontal: 1500
