@@ -12,7 +12,7 @@ from ensf_lr.filters.bounded import Bounded
 from ensf_lr.filters.hybrid import Hybrid
 from ensf_lr.filters.inflation import Inflated
 
-_NO_INFLATION = {
+NO_INFLATION = {
     "factor": 1,
     "relaxation": 0,
     "adaptive": False,
@@ -20,7 +20,7 @@ _NO_INFLATION = {
     "observation_error": 1,
 }
 _KEYS = {"static": "data.static", "weight": "hybrid.weight"} | {
-    name: f"inflation.{name}" for name in (*_NO_INFLATION, "additive")
+    name: f"inflation.{name}" for name in (*NO_INFLATION, "additive")
 }
 
 
@@ -40,7 +40,7 @@ def compose(
     with _naming_options():
         if static is not None:
             filter = Hybrid(filter, static) if weight is None else Hybrid(filter, static, weight)
-        if "additive" in inflation or _NO_INFLATION | inflation != _NO_INFLATION:
+        if "additive" in inflation or NO_INFLATION | inflation != NO_INFLATION:
             filter = Inflated(filter, **inflation)
     return filter if lower is None and upper is None else Bounded(filter, lower, upper)
 

@@ -23,7 +23,7 @@ from tqdm import tqdm
 from ensf_lr import formats
 from ensf_lr.errors import InputError, option
 from ensf_lr.filters.base import Problem, check_filter, has_two_steps
-from ensf_lr.filters.compose import compose
+from ensf_lr.filters.compose import NO_INFLATION, compose
 from ensf_lr.filters.limits import limits_of
 from ensf_lr.filters.localization.localization import Localization
 from ensf_lr.formats.ensembles.analyses import Analyses
@@ -48,7 +48,6 @@ from ensf_lr.runtime.shard import WHOLE
 from ensf_lr.store.observations import OBSERVATIONS, write_feedback
 
 _DTYPES = {"auto": None, "float32": torch.float32, "float64": torch.float64}
-_INFLATION = ("factor", "relaxation", "adaptive", "perturbations", "observation_error")
 
 
 class Analysis:
@@ -308,7 +307,7 @@ class _Stages:
         lower, upper = limits_of(bounds, columns, update.dim) or (None, None)
         method = compose(
             localized(given.filter, self.localization, update.like.dtype),
-            **{name: getattr(given, name) for name in _INFLATION},
+            **{name: getattr(given, name) for name in NO_INFLATION},
             additive=update.samples.get(ADDITIVE),
             static=update.samples.get(STATIC),
             weight=update.weight,
